@@ -1,0 +1,79 @@
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+use crate::UnixTime;
+use crate::scheme::{Claim, Credential};
+
+/// Proof that a request came from this agent: only the pipeline makes one, and only when every
+/// check has passed. Cheap to clone.
+///
+/// It says who the agent is, not that it is welcome: under open schemes anyone with a domain can
+/// get one. Decide by [`id`](Self::id), or give the verifier an allow-list.
+#[derive(Clone)]
+pub struct VerifiedAgent(pub(crate) Arc<Proof>);
+
+pub(crate) struct Proof {
+    pub(crate) scheme: &'static str,
+    pub(crate) claim: Claim,
+    pub(crate) credential: Credential,
+}
+
+impl VerifiedAgent {
+    /// The agent's canonical id, such as `https://bot.example`. Ids of different schemes never
+    /// collide, and an id outlasts key rotation.
+    pub fn id(&self) -> &str {
+        self.0.claim.agent()
+    }
+
+    /// The name of the scheme that proved it.
+    pub fn scheme(&self) -> &'static str {
+        self.0.scheme
+    }
+
+    /// The id of the key that signed, which is unique only within this agent.
+    pub fn key_id(&self) -> &str {
+        self.0.claim.key_id()
+    }
+
+    /// When the agent says that it signed.
+    pub fn created(&self) -> UnixTime {
+        self.0.claim.validity().created()
+    }
+
+    /// When the agent says that the signature expires, if it says.
+    pub fn expires(&self) -> Option<UnixTime> {
+        self.0.claim.validity().expires()
+    }
+
+    /// What the signature covers, by RFC 9421's names: `@method`, `@path`, `content-type`.
+    /// Anything else may have been changed on the way.
+    pub fn covered(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.0.claim.covered()
+    }
+
+    /// Whether the body is the one that the agent signed.
+    pub fn covers_body(&self) -> bool {
+        self.0.claim.covers_body()
+    }
+
+    /// Whether this is known to be the signature's first use. If not, it had no nonce to check.
+    pub fn replay_ruled_out(&self) -> bool {
+        self.0.claim.nonce().is_some()
+    }
+
+    /// What the scheme knows beyond this, if `T` is that scheme's `Details` type.
+    pub fn details<T: Any>(&self) -> Option<&T> {
+        self.0.credential.details.as_ref()?.downcast_ref()
+    }
+}
+
+impl fmt::Debug for VerifiedAgent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("VerifiedAgent")
+            .field("id", &self.id())
+            .field("scheme", &self.scheme())
+            .field("key_id", &self.key_id())
+            .finish_non_exhaustive()
+    }
+}

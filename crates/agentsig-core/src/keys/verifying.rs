@@ -1,0 +1,158 @@
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use sha2::{Digest, Sha256};
+
+use super::{Algorithm, KeyError, Secret, ed25519, jwk};
+use crate::{Failure, Reason};
+
+/// A key that checks signatures: a public key, or a shared [`Secret`]. Cheap to clone.
+///
+/// Keep and clone a key rather than parsing it again: one that is used often gets faster.
+#[derive(Clone)]
+pub struct VerifyingKey(Arc<Inner>);
+
+struct Inner {
+    material: Material,
+    thumbprint: OnceLock<Option<String>>,
+}
+
+#[allow(clippy::large_enum_variant, reason = "it lives in an Arc, and most keys are Ed25519")]
+pub(super) enum Material {
+    Ed25519(ed25519::PublicKey),
+    #[cfg(feature = "aws-lc")]
+    Ecdsa(super::aws::EcdsaKey),
+    #[cfg(feature = "aws-lc")]
+    Rsa(super::aws::RsaKey),
+    Hmac(Secret),
+}
+
+impl VerifyingKey {
+    /// The Ed25519 key with these 32 bytes. Keys of small order are refused.
+    pub fn from_ed25519(bytes: &[u8]) -> Result<Self, KeyError> {
+        ed25519::PublicKey::new(bytes).map(Material::Ed25519).map(Self::new)
+    }
+
+    /// The key in a JWK, or in a PEM or DER `SubjectPublicKeyInfo`. Of a private JWK, PEM or DER
+    /// key, the public half.
+    pub fn from_bytes(bytes: impl AsRef<[u8]>) -> Result<Self, KeyError> {
+        super::load::verifying_key(bytes.as_ref())
+    }
+
+    /// The key's algorithm. An RSA key that names none fits both RSA algorithms, and gives
+    /// [`Algorithm::RsaPssSha512`] here.
+    pub fn algorithm(&self) -> Algorithm {
+        self.fixed_algorithm().unwrap_or(Algorithm::RsaPssSha512)
+    }
+
+    /// The 32 bytes of an Ed25519 key.
+    pub fn as_ed25519(&self) -> Option<&[u8; 32]> {
+        match self.material() {
+            Material::Ed25519(key) => Some(&key.bytes),
+            _ => None,
+        }
+    }
+
+    /// The base64url SHA-256 JWK thumbprint (RFC 7638). A secret has none, since it would give
+    /// guesses something to be checked against.
+    pub fn thumbprint(&self) -> Option<&str> {
+        let hash = || Some(URL_SAFE_NO_PAD.encode(Sha256::digest(jwk::canonical(self)?)));
+        self.0.thumbprint.get_or_init(hash).as_deref()
+    }
+
+    /// Checks `signature` over `message`. The key decides the algorithm: if the signature names one
+    /// in `claimed`, it must agree.
+    pub fn verify(
+        &self,
+        claimed: Option<Algorithm>,
+        message: &[u8],
+        signature: &[u8],
+    ) -> Result<(), Failure> {
+        let algorithm = match (self.fixed_algorithm(), claimed) {
+            (None, Some(claimed)) if claimed.is_rsa() => claimed,
+            _ => self.algorithm(),
+        };
+        if let Some(claimed) = claimed.filter(|&claimed| claimed != algorithm) {
+            let detail = format!("the signature names {claimed}, but the key is for {algorithm}");
+            return Err(Failure::new(Reason::BadSignature, detail));
+        }
+        let valid = match self.material() {
+            Material::Ed25519(key) => key.verify(message, signature),
+            #[cfg(feature = "aws-lc")]
+            Material::Ecdsa(key) => key.verify(message, signature),
+            #[cfg(feature = "aws-lc")]
+            Material::Rsa(key) => key.verify(algorithm, message, signature),
+            Material::Hmac(secret) => secret.verify(message, signature),
+        };
+        valid.then_some(()).ok_or_else(|| {
+            Failure::new(
+                Reason::BadSignature,
+                "the signature does not match the message and the key",
+            )
+        })
+    }
+
+    /// Gives an Ed25519 key its table at once and outside the budget, to test that path.
+    #[cfg(all(feature = "hot-keys", feature = "test-util"))]
+    pub fn force_table(&self) {
+        if let Material::Ed25519(key) = self.material() {
+            key.force_table();
+        }
+    }
+
+    pub(super) fn new(material: Material) -> Self {
+        Self(Arc::new(Inner { material, thumbprint: OnceLock::new() }))
+    }
+
+    pub(super) fn material(&self) -> &Material {
+        &self.0.material
+    }
+
+    pub(super) fn fixed_algorithm(&self) -> Option<Algorithm> {
+        match self.material() {
+            Material::Ed25519(_) => Some(Algorithm::Ed25519),
+            #[cfg(feature = "aws-lc")]
+            Material::Ecdsa(key) => Some(key.algorithm),
+            #[cfg(feature = "aws-lc")]
+            Material::Rsa(key) => key.algorithm,
+            Material::Hmac(_) => Some(Algorithm::HmacSha256),
+        }
+    }
+
+    pub(crate) fn rsa_bits(&self) -> Option<usize> {
+        #[cfg(feature = "aws-lc")]
+        if let Material::Rsa(key) = self.material() {
+            return Some(key.bits());
+        }
+        None
+    }
+}
+
+impl From<Secret> for VerifyingKey {
+    fn from(secret: Secret) -> Self {
+        Self::new(Material::Hmac(secret))
+    }
+}
+
+impl PartialEq for VerifyingKey {
+    fn eq(&self, other: &Self) -> bool {
+        match (self.material(), other.material()) {
+            (Material::Ed25519(ours), Material::Ed25519(theirs)) => ours.bytes == theirs.bytes,
+            (Material::Hmac(ours), Material::Hmac(theirs)) => ours == theirs,
+            _ => {
+                self.thumbprint() == other.thumbprint()
+                    && self.fixed_algorithm() == other.fixed_algorithm()
+            }
+        }
+    }
+}
+
+impl Eq for VerifyingKey {}
+
+impl fmt::Debug for VerifyingKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "VerifyingKey({} {})", self.algorithm(), self.thumbprint().unwrap_or(".."))
+    }
+}

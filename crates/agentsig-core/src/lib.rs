@@ -1,0 +1,52 @@
+//! The core of agentsig: keys, verdicts, the five extension points, and the pipeline that joins
+//! them. It opens no socket, needs no runtime and names no scheme. Applications depend on the
+//! `agentsig` crate, which re-exports all of this.
+//!
+//! ```
+//! use agentsig_core::keys::SigningKey;
+//!
+//! let key = SigningKey::generate();
+//! let signature = key.sign(b"hello")?;
+//! assert!(key.verifying_key().verify(None, b"hello", &signature).is_ok());
+//! # Ok::<(), agentsig_core::keys::KeyError>(())
+//! ```
+//!
+//! | To change | Implement |
+//! |---|---|
+//! | How a request states who sent it | [`Scheme`](scheme::Scheme) |
+//! | How a request is signed | [`Signer`](sign::Signer) |
+//! | Where keys come from | [`KeyResolver`](resolve::KeyResolver) |
+//! | Where used nonces are kept | [`NonceStore`](nonce::NonceStore) |
+//! | What time it is | [`Clock`] |
+
+mod agent;
+#[cfg(feature = "axum")]
+mod axum;
+mod error;
+mod failure;
+pub mod keys;
+mod limits;
+pub mod nonce;
+mod origin;
+mod request;
+pub mod resolve;
+pub mod scheme;
+pub mod sign;
+#[cfg(feature = "test-util")]
+pub mod test_util;
+pub mod text;
+mod time;
+mod verdict;
+mod verifier;
+
+pub use self::agent::VerifiedAgent;
+pub use self::error::{BoxError, ConfigError};
+pub use self::failure::{Failure, Outcome, Reason};
+pub use self::limits::Limits;
+pub use self::origin::Origin;
+pub use self::request::RequestView;
+pub use self::time::{Clock, SystemClock, UnixTime};
+pub use self::verdict::{Check, Mode, SignatureVerdict, Verdict};
+pub use self::verifier::{Verifier, VerifierBuilder};
+
+type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

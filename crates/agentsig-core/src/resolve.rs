@@ -1,0 +1,165 @@
+//! How schemes ask for keys.
+
+use std::error::Error;
+use std::future::ready;
+use std::sync::Arc;
+
+use crate::keys::{KeySet, Secret, VerifyingKey};
+use crate::{BoxError, Failure, Reason};
+
+/// Finds the keys of a claimed agent. Implement the methods for the sources that you have; the
+/// others answer with an error.
+///
+/// # Security
+///
+/// - Strangers choose every argument, before any signature is checked. Bound the time, memory and
+///   number of lookups, and fetch only from addresses that strangers may reach.
+/// - Answer for the name asked and no other. A key found under one name says nothing about another.
+/// - "There is none" is an empty answer, and "I cannot tell" is an error. Never swap the two.
+pub trait KeyResolver: Send + Sync + 'static {
+    /// The keys published at an https `url`. `key_id` is the one that is wanted: a cache that lacks
+    /// it may fetch again.
+    fn directory(
+        &self,
+        url: &str,
+        key_id: &str,
+        standing: Standing,
+    ) -> impl Future<Output = Result<KeySet, ResolveError>> + Send {
+        let _ = (url, key_id, standing);
+        ready(Err(ResolveError::new("this resolver fetches no key directories")))
+    }
+
+    /// The TXT records at `name`, which is absolute, in lower case and without a final dot.
+    fn txt(
+        &self,
+        name: &str,
+        standing: Standing,
+    ) -> impl Future<Output = Result<TxtRecords, ResolveError>> + Send {
+        let _ = (name, standing);
+        ready(Err(ResolveError::new("this resolver does not query DNS")))
+    }
+
+    /// The secret shared under exactly this `key_id`. No secret may be served under two ids.
+    fn secret(
+        &self,
+        key_id: &str,
+        standing: Standing,
+    ) -> impl Future<Output = Result<Option<Secret>, ResolveError>> + Send {
+        let _ = (key_id, standing);
+        ready(Err(ResolveError::new("this resolver has no secrets")))
+    }
+
+    /// Whether `key` is approved to act for `namespace`. If so, the answer is
+    /// [`Standing::Named`] when the approval is for this service in particular.
+    fn approval(
+        &self,
+        namespace: &str,
+        key: &VerifyingKey,
+        standing: Standing,
+    ) -> impl Future<Output = Result<Option<Standing>, ResolveError>> + Send {
+        let _ = (namespace, key, standing);
+        ready(Err(ResolveError::new("this resolver has no approvals")))
+    }
+
+    /// Whether this kind of source is set up. Schemes ask when the verifier is built, so that a
+    /// missing one is a configuration error rather than a failure on every request.
+    fn serves(&self, source: Source) -> bool {
+        let _ = source;
+        true
+    }
+}
+
+/// The kinds of lookup that a [`KeyResolver`] makes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Source {
+    /// [`KeyResolver::directory`].
+    Directory,
+    /// [`KeyResolver::txt`].
+    Txt,
+    /// [`KeyResolver::secret`].
+    Secret,
+    /// [`KeyResolver::approval`].
+    Approval,
+}
+
+/// Whether the operator has named an agent. Anyone can mint identities, so strangers share a
+/// limited part of every resource and cannot crowd out named agents.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Standing {
+    /// The operator's configuration mentions the agent, so the set of these is bounded.
+    Named,
+    /// Anyone else.
+    Stranger,
+}
+
+/// The TXT records at one name. Cheap to clone.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TxtRecords {
+    records: Arc<[String]>,
+    dnssec: bool,
+}
+
+impl TxtRecords {
+    /// One string per record, with the strings inside each record already joined. A name that does
+    /// not exist has none.
+    pub fn new(records: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { records: records.into_iter().map(Into::into).collect(), dnssec: false }
+    }
+
+    /// Says whether DNSSEC proved this answer.
+    #[must_use]
+    pub fn with_dnssec(mut self, validated: bool) -> Self {
+        self.dnssec = validated;
+        self
+    }
+
+    /// The records, in no particular order.
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.records.iter().map(String::as_str)
+    }
+
+    /// Whether DNSSEC proved this answer.
+    pub fn dnssec(&self) -> bool {
+        self.dnssec
+    }
+}
+
+/// A lookup that gave no answer. Cheap to clone, so that waiting requests can share it.
+#[derive(Clone, Debug)]
+pub struct ResolveError {
+    message: Arc<str>,
+    source: Option<Arc<dyn Error + Send + Sync>>,
+}
+
+impl ResolveError {
+    /// An error with this message, which must hold no secret.
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into().into(), source: None }
+    }
+
+    /// Attaches the underlying error.
+    #[must_use]
+    pub fn with_source(mut self, source: impl Into<BoxError>) -> Self {
+        self.source = Some(source.into().into());
+        self
+    }
+}
+
+impl std::fmt::Display for ResolveError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl Error for ResolveError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self.source.as_deref()?)
+    }
+}
+
+impl From<ResolveError> for Failure {
+    fn from(error: ResolveError) -> Self {
+        Self::new(Reason::KeyUnavailable, crate::error::describe(&error))
+    }
+}

@@ -1,0 +1,95 @@
+use std::any::Any;
+use std::fmt;
+
+use http::{HeaderMap, StatusCode};
+
+use super::{Claim, SignResponse};
+use crate::UnixTime;
+use crate::keys::VerifyingKey;
+use crate::resolve::Standing;
+
+/// The key of a claimed agent, and what was learnt in finding it.
+pub struct Credential {
+    pub(crate) key: VerifyingKey,
+    pub(crate) standing: Standing,
+    pub(crate) enforcement: Option<Enforcement>,
+    pub(crate) details: Option<Box<dyn Any + Send + Sync>>,
+    pub(crate) sign_response: Option<SignResponse>,
+}
+
+impl Credential {
+    /// The key to check the signature with.
+    pub fn new(key: VerifyingKey) -> Self {
+        let standing = Standing::Stranger;
+        Self { key, standing, enforcement: None, details: None, sign_response: None }
+    }
+
+    /// Says whether the scheme's own configuration names the agent.
+    #[must_use]
+    pub fn with_standing(mut self, standing: Standing) -> Self {
+        self.standing = standing;
+        self
+    }
+
+    /// Sets what [`Mode::Optional`](crate::Mode::Optional) does if a later check fails.
+    #[must_use]
+    pub fn with_enforcement(mut self, enforcement: Enforcement) -> Self {
+        self.enforcement = Some(enforcement);
+        self
+    }
+
+    /// Attaches the value that [`VerifiedAgent::details`](crate::VerifiedAgent::details) gives.
+    #[must_use]
+    pub fn with_details(mut self, details: impl Any + Send + Sync) -> Self {
+        self.details = Some(Box::new(details));
+        self
+    }
+
+    /// Has the response signed by `sign`, if the request is verified.
+    #[must_use]
+    pub fn with_response_signer(
+        mut self,
+        sign: impl Fn(OutgoingResponse<'_>) + Send + Sync + 'static,
+    ) -> Self {
+        self.sign_response = Some(Box::new(sign));
+        self
+    }
+}
+
+impl fmt::Debug for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Credential").field("key", &self.key).finish_non_exhaustive()
+    }
+}
+
+/// What an agent's owner wants done with failures in [`Mode::Optional`](crate::Mode::Optional).
+/// It never makes a failure a success.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Enforcement {
+    /// Refuse the request.
+    Refuse,
+    /// Pass it on without an agent.
+    Pass,
+}
+
+/// A response on its way to a verified agent, for a scheme to sign.
+#[non_exhaustive]
+pub struct OutgoingResponse<'a> {
+    /// The verified signature of the request.
+    pub claim: &'a Claim,
+    /// The response's status.
+    pub status: StatusCode,
+    /// Its headers, to which the signature is added.
+    pub headers: &'a mut HeaderMap,
+    /// The SHA-256 of its body.
+    pub body_sha256: [u8; 32],
+    /// The verifier's time.
+    pub now: UnixTime,
+}
+
+impl fmt::Debug for OutgoingResponse<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("OutgoingResponse").field("status", &self.status).finish_non_exhaustive()
+    }
+}

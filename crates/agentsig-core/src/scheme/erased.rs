@@ -1,0 +1,99 @@
+//! [`Scheme`] behind a vtable, so that one verifier can hold several.
+
+use std::any::Any;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Response};
+
+use super::{Claim, Context, Credential, Refusal, Scheme};
+use crate::{BoxFuture, ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
+
+pub(crate) type Lookup = Box<dyn Any + Send>;
+pub(crate) type Parsed = Result<(Claim, Lookup), Failure>;
+
+pub(crate) trait AnyScheme: Send + Sync {
+    fn name(&self) -> &'static str;
+    fn headers(&self) -> Vec<HeaderName>;
+    fn detect(&self, headers: &HeaderMap) -> bool;
+    /// Hands at most `most` signatures to `found`.
+    fn parse(
+        &self,
+        request: RequestView<'_>,
+        limits: &Limits,
+        most: usize,
+        found: &mut dyn FnMut(Parsed),
+    );
+    fn resolve<'a>(
+        &'a self,
+        claim: &'a Claim,
+        lookup: Lookup,
+        context: Context,
+    ) -> BoxFuture<'a, Result<Credential, Failure>>;
+    fn code(&self, reason: Reason) -> Option<&'static str>;
+    fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes>;
+    fn challenge(&self, headers: &mut HeaderMap, now: UnixTime);
+    fn demands_signature<'a>(&'a self, request: &'a Parts) -> Option<BoxFuture<'a, bool>>;
+    fn canonical_id(&self, id: &str) -> Option<String>;
+    fn validate(&self) -> Result<(), ConfigError>;
+}
+
+impl<S: Scheme> AnyScheme for S {
+    fn name(&self) -> &'static str {
+        Scheme::name(self)
+    }
+
+    fn headers(&self) -> Vec<HeaderName> {
+        Scheme::headers(self)
+    }
+
+    fn detect(&self, headers: &HeaderMap) -> bool {
+        Scheme::detect(self, headers)
+    }
+
+    fn parse(
+        &self,
+        request: RequestView<'_>,
+        limits: &Limits,
+        most: usize,
+        found: &mut dyn FnMut(Parsed),
+    ) {
+        for parsed in Scheme::parse(self, request, limits).into_iter().take(most) {
+            found(parsed.map(|(claim, lookup)| (claim, Box::new(lookup) as Lookup)));
+        }
+    }
+
+    fn resolve<'a>(
+        &'a self,
+        claim: &'a Claim,
+        lookup: Lookup,
+        context: Context,
+    ) -> BoxFuture<'a, Result<Credential, Failure>> {
+        let lookup = lookup.downcast().expect("a lookup returns to the scheme that made it");
+        Box::pin(Scheme::resolve(self, claim, *lookup, context))
+    }
+
+    fn code(&self, reason: Reason) -> Option<&'static str> {
+        Scheme::code(self, reason)
+    }
+
+    fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
+        Scheme::refuse(self, refusal)
+    }
+
+    fn challenge(&self, headers: &mut HeaderMap, now: UnixTime) {
+        Scheme::challenge(self, headers, now);
+    }
+
+    fn demands_signature<'a>(&'a self, request: &'a Parts) -> Option<BoxFuture<'a, bool>> {
+        Some(Box::pin(Scheme::demands_signature(self, request)?))
+    }
+
+    fn canonical_id(&self, id: &str) -> Option<String> {
+        Scheme::canonical_id(self, id)
+    }
+
+    fn validate(&self) -> Result<(), ConfigError> {
+        Scheme::validate(self)
+    }
+}

@@ -1,0 +1,63 @@
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Response, StatusCode};
+use serde_json::json;
+
+use crate::{Failure, Outcome, Reason, UnixTime};
+
+/// What a refused caller may be told. The operator's sentence is left out on purpose.
+#[derive(Debug)]
+pub struct Refusal<'a> {
+    pub(crate) failure: Option<&'a Failure>,
+    pub(crate) status: Option<StatusCode>,
+    pub(crate) now: UnixTime,
+}
+
+impl Refusal<'_> {
+    /// Why the request is refused, or `None` if it is unsigned.
+    pub fn reason(&self) -> Option<Reason> {
+        self.failure.map(Failure::reason)
+    }
+
+    /// The scheme's own code for that reason.
+    pub fn code(&self) -> Option<&'static str> {
+        self.failure?.code()
+    }
+
+    /// The status that all schemes share for this reason, if there is one. It replaces the scheme's.
+    pub fn shared_status(&self) -> Option<StatusCode> {
+        self.status
+    }
+
+    /// The verifier's time.
+    pub fn now(&self) -> UnixTime {
+        self.now
+    }
+
+    /// An `application/problem+json` response (RFC 9457) with the members `reason` and, if the
+    /// scheme has one, `code`.
+    pub fn problem(&self, status: StatusCode) -> Response<Bytes> {
+        let status = self.status.unwrap_or(status);
+        let mut body = json!({
+            "title": status.canonical_reason(),
+            "status": status.as_u16(),
+            "reason": self.reason().map_or(Outcome::Unsigned.as_str(), Reason::as_str),
+        });
+        if let Some(code) = self.code() {
+            body["code"] = code.into();
+        }
+        respond(status, "application/problem+json", body.to_string())
+    }
+
+    /// An `application/json` response with this body.
+    pub fn json(&self, status: StatusCode, body: String) -> Response<Bytes> {
+        respond(self.status.unwrap_or(status), "application/json", body)
+    }
+}
+
+fn respond(status: StatusCode, media_type: &'static str, body: String) -> Response<Bytes> {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+    response
+}

@@ -1,0 +1,123 @@
+use std::fmt;
+
+use http::HeaderMap;
+use http::header::HOST;
+use http::request::Parts;
+use http::uri::Authority;
+
+use super::{SignError, SignErrorKind};
+use crate::origin::host_and_port;
+use crate::{Clock, Origin, RequestView, SystemClock, UnixTime};
+
+/// A request that is about to be signed.
+pub struct OutgoingRequest<'a> {
+    head: &'a mut Parts,
+    origin: Origin,
+    body: Option<&'a [u8]>,
+    now: UnixTime,
+    nonce: Option<&'a str>,
+    challenge: Option<&'a HeaderMap>,
+}
+
+impl<'a> OutgoingRequest<'a> {
+    /// A request with an absolute URI, which must be https or on loopback. `body` is `None` for a
+    /// stream, and empty if there is no body. A `Host` header overrides the URI's authority, as it
+    /// does on the wire.
+    pub fn new(head: &'a mut Parts, body: Option<&'a [u8]>) -> Result<Self, SignError> {
+        Self::checked(head, body, false)
+    }
+
+    /// Like [`new`](Self::new), but to any `http` destination, where an onlooker can take the
+    /// signature and use it first.
+    pub fn dangerous_allow_http(
+        head: &'a mut Parts,
+        body: Option<&'a [u8]>,
+    ) -> Result<Self, SignError> {
+        Self::checked(head, body, true)
+    }
+
+    fn checked(
+        head: &'a mut Parts,
+        body: Option<&'a [u8]>,
+        allow_http: bool,
+    ) -> Result<Self, SignError> {
+        let refuse = |message: String| SignError::new(SignErrorKind::Destination, message);
+        let mut origin =
+            Origin::of(&head.uri).map_err(|error| refuse(format!("cannot sign: {error}")))?;
+        if !origin.is_secure() && !allow_http {
+            return Err(refuse(format!(
+                "will not sign for {origin}: use https, or dangerous_allow_http"
+            )));
+        }
+        if let Some(host) = head.headers.get(HOST) {
+            let host = Authority::try_from(host.as_bytes()).ok();
+            let (host, port) = host.as_ref().and_then(host_and_port).ok_or_else(|| {
+                refuse("cannot sign: the Host header is not a host name".to_owned())
+            })?;
+            origin = Origin::new(origin.scheme() == "https", host, port);
+        }
+        Ok(Self { head, origin, body, now: SystemClock.now(), nonce: None, challenge: None })
+    }
+
+    /// Signs at this time instead of the system's.
+    #[must_use]
+    pub fn with_time(mut self, now: UnixTime) -> Self {
+        self.now = now;
+        self
+    }
+
+    /// Signs with this nonce instead of a random one, to reproduce a known signature.
+    #[must_use]
+    pub fn with_nonce(mut self, nonce: &'a str) -> Self {
+        self.nonce = Some(nonce);
+        self
+    }
+
+    /// Signs in answer to the response with these headers, if there is one.
+    #[must_use]
+    pub fn with_challenge(mut self, headers: Option<&'a HeaderMap>) -> Self {
+        self.challenge = headers;
+        self
+    }
+
+    /// The request as a verifier will see it.
+    pub fn view(&self) -> RequestView<'_> {
+        RequestView::new(&self.origin, self.head)
+    }
+
+    /// The headers, to which the signature is added.
+    pub fn headers_mut(&mut self) -> &mut HeaderMap {
+        &mut self.head.headers
+    }
+
+    /// The body, or an error if it is a stream that was not buffered.
+    pub fn body(&self) -> Result<&'a [u8], SignError> {
+        self.body.ok_or_else(|| {
+            SignError::new(
+                SignErrorKind::Body,
+                "the signature must cover the body, which is a stream",
+            )
+        })
+    }
+
+    /// The time to sign at.
+    pub fn now(&self) -> UnixTime {
+        self.now
+    }
+
+    /// The nonce that the caller chose, if any. Otherwise the signer draws one.
+    pub fn nonce(&self) -> Option<&'a str> {
+        self.nonce
+    }
+
+    /// The headers of the response that this request answers.
+    pub fn challenge(&self) -> Option<&'a HeaderMap> {
+        self.challenge
+    }
+}
+
+impl fmt::Debug for OutgoingRequest<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("OutgoingRequest").field(&self.view()).finish()
+    }
+}

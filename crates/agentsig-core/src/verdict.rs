@@ -1,0 +1,262 @@
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, Response, StatusCode};
+use sha2::Sha256;
+
+use crate::keys::VerifyingKey;
+use crate::scheme::{Claim, Enforcement, OutgoingResponse};
+use crate::verifier::hash_chunks;
+use crate::{Failure, Outcome, Reason, VerifiedAgent, Verifier};
+
+/// What the verifier found in one request. Cheap to clone.
+#[derive(Clone)]
+pub struct Verdict {
+    pub(crate) verifier: Verifier,
+    /// `None` when unsigned, which saves that path an allocation.
+    pub(crate) signatures: Option<Arc<[SignatureVerdict]>>,
+    /// The scheme whose policy says that this request had to be signed.
+    pub(crate) demanded_by: Option<usize>,
+}
+
+impl Verdict {
+    /// `Verified` if any signature is, otherwise `Invalid` if any is, otherwise `Unverified` if
+    /// there is a signature at all.
+    pub fn outcome(&self) -> Outcome {
+        self.deciding().map_or(Outcome::Unsigned, SignatureVerdict::outcome)
+    }
+
+    /// The first verified agent, in the order that the schemes were added.
+    pub fn agent(&self) -> Option<&VerifiedAgent> {
+        self.signatures().iter().find_map(SignatureVerdict::agent)
+    }
+
+    /// Why the request is invalid or unverified.
+    pub fn failure(&self) -> Option<&Failure> {
+        self.deciding()?.failure()
+    }
+
+    /// The reason of [`failure`](Self::failure).
+    pub fn reason(&self) -> Option<Reason> {
+        self.failure().map(Failure::reason)
+    }
+
+    /// The scheme of the signature that decided the outcome.
+    pub fn scheme(&self) -> Option<&'static str> {
+        self.deciding().map(SignatureVerdict::scheme)
+    }
+
+    /// One verdict for each signature of an enabled scheme.
+    pub fn signatures(&self) -> &[SignatureVerdict] {
+        self.signatures.as_deref().unwrap_or_default()
+    }
+
+    /// Whether `mode` lets this request through.
+    pub fn passes(&self, mode: Mode) -> bool {
+        let refused = |failure: &Failure| match failure.enforcement {
+            Some(enforcement) => enforcement == Enforcement::Refuse,
+            None => failure.reason().outcome() == Outcome::Invalid,
+        };
+        match mode {
+            _ if self.agent().is_some() => true,
+            Mode::Require => false,
+            Mode::Optional => {
+                let mut failures = self.signatures().iter().filter_map(SignatureVerdict::failure);
+                self.demanded_by.is_none() && !failures.any(refused)
+            }
+            Mode::Observe => true,
+        }
+    }
+
+    /// The response that refuses this request, in its scheme's format, with this verdict in its
+    /// extensions. A verified request is refused as `not_allowed`.
+    pub fn refusal(&self) -> Response<Bytes> {
+        self.verifier.refuse(self)
+    }
+
+    /// Whether a verified scheme wants the response signed.
+    pub fn signs_response(&self) -> bool {
+        self.agents().any(|agent| agent.0.credential.sign_response.is_some())
+    }
+
+    /// Adds those signatures to a response whose body, as it will be sent, is `body`.
+    pub fn sign_response(&self, status: StatusCode, headers: &mut HeaderMap, body: &[Bytes]) {
+        for VerifiedAgent(proof) in self.agents() {
+            if let Some(sign) = &proof.credential.sign_response {
+                let body_sha256 = hash_chunks::<Sha256>(body).into();
+                let now = self.verifier.now();
+                sign(OutgoingResponse { claim: &proof.claim, status, headers, body_sha256, now });
+            }
+        }
+    }
+
+    pub(crate) fn deciding(&self) -> Option<&SignatureVerdict> {
+        self.signatures().iter().min_by_key(|signature| match signature.outcome() {
+            Outcome::Verified => 0,
+            Outcome::Invalid => 1,
+            _ => 2,
+        })
+    }
+
+    fn agents(&self) -> impl Iterator<Item = &VerifiedAgent> {
+        self.signatures().iter().filter_map(SignatureVerdict::agent)
+    }
+}
+
+impl fmt::Debug for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Verdict")
+            .field("outcome", &self.outcome())
+            .field("signatures", &self.signatures())
+            .finish()
+    }
+}
+
+/// What the verifier found in one signature.
+#[derive(Debug)]
+pub struct SignatureVerdict {
+    pub(crate) scheme: &'static str,
+    pub(crate) scheme_index: usize,
+    pub(crate) passed: Checks,
+    pub(crate) result: Result<VerifiedAgent, Box<Rejected>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Rejected {
+    pub(crate) failure: Failure,
+    pub(crate) check: Check,
+    pub(crate) claim: Option<Claim>,
+    pub(crate) key: Option<VerifyingKey>,
+}
+
+impl SignatureVerdict {
+    /// The name of the signature's scheme.
+    pub fn scheme(&self) -> &'static str {
+        self.scheme
+    }
+
+    /// `Verified`, `Invalid` or `Unverified`.
+    pub fn outcome(&self) -> Outcome {
+        self.failure().map_or(Outcome::Verified, |failure| failure.reason().outcome())
+    }
+
+    /// The agent, if this signature is verified.
+    pub fn agent(&self) -> Option<&VerifiedAgent> {
+        self.result.as_ref().ok()
+    }
+
+    /// Why it is not.
+    pub fn failure(&self) -> Option<&Failure> {
+        Some(&self.result.as_ref().err()?.failure)
+    }
+
+    /// What the signature asserts, proven or not. `None` if it could not be read that far.
+    pub fn claim(&self) -> Option<&Claim> {
+        match &self.result {
+            Ok(agent) => Some(&agent.0.claim),
+            Err(rejected) => rejected.claim.as_ref(),
+        }
+    }
+
+    /// The checks that were made, and whether each passed. A failed one is the last.
+    pub fn checks(&self) -> impl Iterator<Item = (Check, bool)> {
+        let passed = Check::ALL.into_iter().filter(|&check| self.passed.contains(check));
+        let failed = self.result.as_ref().err().map(|rejected| rejected.check);
+        let passed = passed.filter(move |&check| Some(check) != failed);
+        passed.map(|check| (check, true)).chain(failed.map(|check| (check, false)))
+    }
+
+    /// Whether a failed signature would have matched another base under the key that was found.
+    /// It serves to diagnose a signer's mistake, and proves nothing about this request.
+    pub fn would_match(&self, base: &str) -> bool {
+        let Err(rejected) = &self.result else { return false };
+        let (Some(claim), Some(key)) = (&rejected.claim, &rejected.key) else { return false };
+        key.verify(claim.algorithm, base.as_bytes(), &claim.signature).is_ok()
+    }
+}
+
+/// A step of the pipeline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Check {
+    /// The headers are well formed and within the limits.
+    Parse,
+    /// The signature covers what it must.
+    Coverage,
+    /// The request is addressed to a configured origin.
+    Origin,
+    /// The time is inside the signature's window.
+    Time,
+    /// The claimed agent is allowed.
+    AllowList,
+    /// The claimed agent has this key, and it is in force.
+    Key,
+    /// The signature matches.
+    Signature,
+    /// A covered body was received, and matches its digest.
+    Body,
+    /// The nonce is new.
+    Nonce,
+}
+
+impl Check {
+    const ALL: [Self; 9] = [
+        Self::Parse,
+        Self::Coverage,
+        Self::Origin,
+        Self::Time,
+        Self::AllowList,
+        Self::Key,
+        Self::Signature,
+        Self::Body,
+        Self::Nonce,
+    ];
+
+    /// The stable name, such as `allow_list`.
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Parse => "parse",
+            Self::Coverage => "coverage",
+            Self::Origin => "origin",
+            Self::Time => "time",
+            Self::AllowList => "allow_list",
+            Self::Key => "key",
+            Self::Signature => "signature",
+            Self::Body => "body",
+            Self::Nonce => "nonce",
+        }
+    }
+}
+
+impl fmt::Display for Check {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Checks(u16);
+
+impl Checks {
+    pub(crate) fn insert(&mut self, check: Check) {
+        self.0 |= 1 << check as u16;
+    }
+
+    fn contains(self, check: Check) -> bool {
+        self.0 & (1 << check as u16) != 0
+    }
+}
+
+/// Which requests go on to the application. A verified one always does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Mode {
+    /// Every other request is refused.
+    #[default]
+    Require,
+    /// Unsigned and unverified requests pass without an agent, and invalid ones are refused.
+    Optional,
+    /// Every other request passes without an agent.
+    Observe,
+}

@@ -1,0 +1,170 @@
+//! Picks the configured origin that a request is addressed to.
+
+use std::borrow::Cow;
+
+use http::header::HOST;
+use http::request::Parts;
+use http::uri::Authority;
+
+use crate::origin::host_and_port;
+use crate::{ConfigError, Failure, Origin, Reason};
+
+#[derive(Debug)]
+pub(super) struct Origins {
+    /// Never empty. A host may start with `*.`.
+    origins: Vec<Origin>,
+    aliases: Vec<(Authority, Origin)>,
+}
+
+impl Origins {
+    pub(super) fn new(
+        origins: &[String],
+        aliases: &[(String, String)],
+        allow_http: bool,
+    ) -> Result<Self, ConfigError> {
+        let mut this = Self { origins: Vec::new(), aliases: Vec::new() };
+        for text in origins {
+            let origin: Origin = text.parse()?;
+            let same_host =
+                |other: &Origin| other.authority() == origin.authority() && *other != origin;
+            let problem = if !origin.is_secure() && !allow_http {
+                "is not https; give the URL that agents use, or set dangerous_allow_http"
+            } else if origin.host().strip_prefix("*.").unwrap_or(origin.host()).contains('*') {
+                "may have * only as its whole first label"
+            } else if this.origins.iter().any(same_host) {
+                "is given as both http and https, which Host cannot tell apart"
+            } else {
+                this.origins.push(origin);
+                continue;
+            };
+            return Err(ConfigError::new(format!("the origin {origin} {problem}")));
+        }
+        for (host, target) in aliases {
+            let alias = host.parse().ok().filter(|alias| host_and_port(alias).is_some());
+            let alias = alias.ok_or_else(|| {
+                ConfigError::new(format!("the alias {host:?} must be a host with an optional port"))
+            })?;
+            let target: Origin = target.parse()?;
+            let found = target.authority().parse().ok().and_then(|authority| this.find(&authority));
+            if target.host().contains('*') || found.as_deref() != Some(&target) {
+                return Err(ConfigError::new(format!(
+                    "the alias {host:?} must stand for one host among the origins, unlike {target}"
+                )));
+            }
+            this.aliases.push((alias, target));
+        }
+        Ok(this)
+    }
+
+    /// Stands in while a request to the wrong origin is parsed.
+    pub(super) fn first(&self) -> &Origin {
+        &self.origins[0]
+    }
+
+    pub(super) fn select(&self, head: &Parts) -> Result<Cow<'_, Origin>, Failure> {
+        let malformed = |detail| Failure::new(Reason::Malformed, detail);
+        let mut hosts = head.headers.get_all(HOST).iter();
+        let host = hosts.next().map(|host| Authority::try_from(host.as_bytes()));
+        let host = host.transpose().map_err(|_| malformed("Host is not a host name"))?;
+        if hosts.next().is_some() {
+            return Err(malformed("the request has several Host headers"));
+        }
+        let named = head.uri.authority().or(host.as_ref());
+        let named =
+            named.ok_or_else(|| malformed("the request has neither Host nor :authority"))?;
+        if host_and_port(named).is_none() {
+            return Err(malformed("the request's host has a user name or a bad port"));
+        }
+        let origin = self.find(named);
+        if let Some(host) = &host
+            && host != named
+            && (origin.is_none() || self.find(host) != origin)
+        {
+            return Err(malformed("Host and :authority disagree"));
+        }
+        origin.ok_or_else(|| {
+            let detail = format!("the request is for {named}, which is not a configured origin");
+            Failure::new(Reason::WrongOrigin, detail)
+        })
+    }
+
+    fn find(&self, authority: &Authority) -> Option<Cow<'_, Origin>> {
+        if let Some((_, origin)) = self.aliases.iter().find(|(alias, _)| alias == authority) {
+            return Some(Cow::Borrowed(origin));
+        }
+        let (host, port) = host_and_port(authority).filter(|(host, _)| !host.contains('*'))?;
+        let mut on_port = self.origins.iter().filter(|origin| origin.has_port(port));
+        if let Some(exact) = on_port.clone().find(|origin| origin.host().eq_ignore_ascii_case(host))
+        {
+            return Some(Cow::Borrowed(exact));
+        }
+        let is_label = |label: &str| {
+            !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+        };
+        let (_, parent) = host.split_once('.').filter(|(label, _)| is_label(label))?;
+        let wildcard = on_port.find(|origin| {
+            origin.host().strip_prefix("*.").is_some_and(|rest| rest.eq_ignore_ascii_case(parent))
+        })?;
+        Some(Cow::Owned(wildcard.with_host(host)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn origins(origins: &[&str], aliases: &[(&str, &str)]) -> Result<Origins, ConfigError> {
+        let origins: Vec<_> = origins.iter().map(|&origin| origin.to_owned()).collect();
+        let aliases: Vec<_> = aliases.iter().map(|&(a, b)| (a.to_owned(), b.to_owned())).collect();
+        Origins::new(&origins, &aliases, false)
+    }
+
+    fn select(uri: &str, hosts: &[&str]) -> Result<String, Reason> {
+        let configured = ["https://shop.example", "https://*.apps.example:8443"];
+        let origins = origins(&configured, &[("app:8080", "https://shop.example")]).unwrap();
+        let request = http::Request::get(uri).header("forwarded", "host=other.example");
+        let request = hosts.iter().fold(request, |request, &host| request.header(HOST, host));
+        let (head, ()) = request.body(()).unwrap().into_parts();
+        origins.select(&head).map(|origin| origin.to_string()).map_err(|failure| failure.reason())
+    }
+
+    #[test]
+    fn host_authority_and_alias_pick_the_same_origin() {
+        let shop = Ok("https://shop.example".to_owned());
+        assert_eq!(select("/", &["Shop.Example:443"]), shop);
+        assert_eq!(select("http://shop.example/", &[]), shop);
+        assert_eq!(select("https://shop.example/", &["shop.example:443"]), shop);
+        assert_eq!(select("/", &["APP:8080"]), shop);
+    }
+
+    #[test]
+    fn a_wildcard_stands_for_exactly_one_label() {
+        assert_eq!(select("/", &["A.apps.example:8443"]).unwrap(), "https://a.apps.example:8443");
+        let hosts = ["apps.example:8443", "a.b.apps.example:8443", "*.apps.example:8443"];
+        for host in hosts.into_iter().chain(["a.apps.example", "shop.example:80", "other.example"])
+        {
+            assert_eq!(select("/", &[host]), Err(Reason::WrongOrigin), "{host}");
+        }
+    }
+
+    #[test]
+    fn an_unclear_host_is_malformed() {
+        let shop = "shop.example";
+        for hosts in [&[][..], &[shop, shop], &["me@shop.example"], &["shop.example:x"], &[""]] {
+            assert_eq!(select("/", hosts), Err(Reason::Malformed), "{hosts:?}");
+        }
+        assert_eq!(select("https://shop.example/", &["other.example"]), Err(Reason::Malformed));
+        assert_eq!(select("https://other.example/", &[shop]), Err(Reason::Malformed));
+    }
+
+    #[test]
+    fn unsafe_or_ambiguous_origins_are_refused() {
+        assert!(origins(&["http://127.0.0.1:80"], &[]).is_ok());
+        assert!(origins(&["http://shop.example"], &[]).is_err());
+        assert!(origins(&["https://a*.example"], &[]).is_err());
+        assert!(origins(&["https://localhost", "http://localhost"], &[]).is_err());
+        assert!(origins(&["https://a.example"], &[("app", "https://b.example")]).is_err());
+        assert!(origins(&["https://*.example"], &[("app", "https://*.example")]).is_err());
+        assert!(origins(&["https://*.example"], &[("app", "https://b.example")]).is_ok());
+    }
+}

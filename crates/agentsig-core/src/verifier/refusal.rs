@@ -1,0 +1,53 @@
+//! The one mapping from a verdict to the response that refuses it.
+
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, RETRY_AFTER};
+use http::{HeaderValue, Response, StatusCode};
+
+use super::Verifier;
+use crate::scheme::Refusal;
+use crate::{Failure, Reason, Verdict};
+
+impl Verifier {
+    pub(crate) fn refuse(&self, verdict: &Verdict) -> Response<Bytes> {
+        let (schemes, now) = (&self.0.schemes, self.now());
+        let deciding = verdict.deciding();
+        let index = deciding.map(|signature| signature.scheme_index).or(verdict.demanded_by);
+        let scheme = &schemes[index.unwrap_or(0)];
+        let unwanted = verdict.agent().map(|_| {
+            let mut failure = Failure::new(Reason::NotAllowed, "the route is for another agent");
+            failure.code = scheme.code(Reason::NotAllowed);
+            failure
+        });
+        let failure = verdict.failure().or(unwanted.as_ref());
+        let status = failure.and_then(shared_status);
+
+        let mut response = scheme.refuse(&Refusal { failure, status, now });
+        if deciding.is_none() {
+            schemes.iter().for_each(|scheme| scheme.challenge(response.headers_mut(), now));
+        }
+        if let Some(status) = status {
+            *response.status_mut() = status;
+        }
+        if status == Some(StatusCode::SERVICE_UNAVAILABLE) {
+            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("5"));
+        }
+        if let Some(map) = &self.0.map_refusal {
+            response = map(verdict, response);
+        }
+        response.headers_mut().entry(CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+        response.extensions_mut().insert(verdict.clone());
+        response
+    }
+}
+
+fn shared_status(failure: &Failure) -> Option<StatusCode> {
+    failure.status.or(match failure.reason() {
+        Reason::BodyTooLarge => Some(StatusCode::PAYLOAD_TOO_LARGE),
+        Reason::BodyUnreadable => Some(StatusCode::REQUEST_TIMEOUT),
+        Reason::KeyUnavailable | Reason::NonceStoreUnavailable => {
+            Some(StatusCode::SERVICE_UNAVAILABLE)
+        }
+        _ => None,
+    })
+}

@@ -1,0 +1,112 @@
+//! Key directories: where they are served, and the response signatures by which a directory proves
+//! that it holds its keys.
+
+use std::time::Duration;
+
+use agentsig_core::keys::{KeySet, SigningKey, VerifyingKey};
+use agentsig_core::scheme::Validity;
+use agentsig_core::{BoxError, Failure, Reason, RequestView, UnixTime};
+use http::{HeaderMap, StatusCode};
+
+use crate::{Component, Message, Signature, SignatureParams, digest, malformed};
+
+/// The path at which an origin serves its directory.
+pub const WELL_KNOWN_PATH: &str = "/.well-known/http-message-signatures-directory";
+/// The media type of a directory.
+pub const MEDIA_TYPE: &str = "application/http-message-signatures-directory+json";
+
+const TAG: &str = "http-message-signatures-directory";
+const SKEW: Duration = Duration::from_secs(30);
+
+/// The headers that sign `body` as the answer to `request`: its digest, and one signature by each
+/// key over that and the request's authority.
+pub async fn sign(
+    request: RequestView<'_>,
+    body: &[u8],
+    keys: &[SigningKey],
+    created: UnixTime,
+    lifetime: Duration,
+) -> Result<HeaderMap, BoxError> {
+    let mut headers = HeaderMap::new();
+    digest::set(&mut headers, body);
+    for (index, key) in keys.iter().enumerate() {
+        let thumbprint =
+            key.verifying_key().thumbprint().ok_or("a shared secret cannot be published")?;
+        let covered =
+            [Component::new("@authority")?.with_flag("req")?, Component::new("content-digest")?];
+        let params = SignatureParams::new(covered)
+            .with_time("created", created)?
+            .with_time("expires", created + lifetime)?
+            .with_string("keyid", thumbprint)?
+            .with_string("alg", key.algorithm().as_str())?
+            .with_string("tag", TAG)?;
+        let base = params.base(&Message::response(StatusCode::OK, &headers, Some(request)))?;
+        let bytes = key.sign_async(base.as_bytes()).await?;
+        Signature::new(&format!("sig{}", index + 1), params, bytes)?.append_to(&mut headers)?;
+    }
+    Ok(headers)
+}
+
+/// Those of `keys`, as read from `body`, that signed this response to `request`. It is an error if
+/// none did.
+///
+/// A signature must cover the request's authority. It need not cover `content-digest`, which some
+/// deployed directories leave out, but if it does the body must match.
+pub fn verify(
+    request: RequestView<'_>,
+    headers: &HeaderMap,
+    body: &[u8],
+    keys: &KeySet,
+    now: UnixTime,
+) -> Result<KeySet, Failure> {
+    let message = Message::response(StatusCode::OK, headers, Some(request));
+    let mut failure =
+        Failure::new(Reason::InsufficientCoverage, "the directory's response is not signed");
+    let mut proven = Vec::new();
+    for signature in Signature::parse_all(headers)? {
+        if signature.params().string("tag") == Ok(Some(TAG)) {
+            match signer(&signature, &message, body, keys, now) {
+                Ok(key) => proven.push(key),
+                Err(cause) => failure = cause,
+            }
+        }
+    }
+    if proven.is_empty() {
+        return Err(failure);
+    }
+    Ok(KeySet::new(keys.keys().iter().filter(|it| proven.contains(&it.key())).cloned()))
+}
+
+fn signer<'k>(
+    signature: &Signature<'_>,
+    message: &Message<'_>,
+    body: &[u8],
+    keys: &'k KeySet,
+    now: UnixTime,
+) -> Result<&'k VerifyingKey, Failure> {
+    let params = signature.params();
+    let (Some(created), Some(expires), Some(key_id)) =
+        (params.time("created")?, params.time("expires")?, params.string("keyid")?)
+    else {
+        return Err(malformed("a directory signature needs created, expires and keyid"));
+    };
+    if !params.components().iter().any(|it| it.name() == "@authority") {
+        return Err(Failure::new(
+            Reason::InsufficientCoverage,
+            "a directory signature must cover @authority",
+        ));
+    }
+    Validity::between(created, expires, SKEW).check(now)?;
+    let unlisted = || {
+        Failure::new(Reason::UnknownKey, "the directory is signed by a key that it does not list")
+    };
+    let key = keys.find(key_id).ok_or_else(unlisted)?.key();
+    signature.verify(message, key)?;
+    if !digest::covered(params, message)?.iter().all(|digest| digest.matches(body)) {
+        return Err(Failure::new(
+            Reason::DigestMismatch,
+            "the directory does not match its content-digest",
+        ));
+    }
+    Ok(key)
+}

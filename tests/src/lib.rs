@@ -1,0 +1,1 @@
+//! Loopback servers and other fixtures for the tests in `tests/`.
