@@ -1,0 +1,82 @@
+//! The public DID document of each namespace.
+
+use std::sync::Arc;
+
+use http::{HeaderValue, StatusCode};
+use serde::Deserialize;
+
+use crate::cache::{Context, Fault, Found, Lookup};
+use crate::https::{Client, Target};
+
+pub(crate) struct Documents {
+    pub(super) api: String,
+    pub(super) client: Arc<Client>,
+}
+
+pub(super) type Keys = Arc<[[u8; 32]]>;
+
+/// Whether `text` could be a namespace. Nothing else may become part of a URL.
+pub(super) fn is_namespace(text: &str) -> bool {
+    (1..=64).contains(&text.len())
+        && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+}
+
+impl Lookup for Documents {
+    type Value = Keys;
+
+    const SOURCE: &'static str = "did_document";
+
+    async fn fetch(
+        &self,
+        namespace: &str,
+        _: Option<&Keys>,
+        Context { limits, time, .. }: &Context,
+    ) -> Result<Found<Keys>, Fault> {
+        let did = format!("did:sigilum:{namespace}");
+        let target = Target::parse(&format!("{}/.well-known/did/{did}", self.api))?;
+        let accept = HeaderValue::from_static("application/did+ld+json, application/json;q=0.9");
+        let head = self.client.head(&target, accept);
+        let reply = self.client.get(&head, limits.max_directory_bytes).await?;
+        if reply.status == StatusCode::NOT_FOUND {
+            return Ok(Found::empty(Keys::default(), limits.refetch_interval.min(limits.did_ttl)));
+        }
+        let document: Document = reply.ok(time.wall())?.json("a DID document")?;
+        if document.id != did {
+            return Err(Fault::new("the document is about another DID"));
+        }
+        let keys: Keys = document.verification_method.iter().filter_map(Method::key).collect();
+        let bytes = size_of_val(&*keys);
+        Ok(Found::new(keys, bytes, limits.did_ttl))
+    }
+
+    fn describe(&self, namespace: &str) -> String {
+        format!("the DID document of {namespace} from {}", self.api)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Document {
+    id: String,
+    #[serde(default)]
+    verification_method: Vec<Method>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Method {
+    public_key_multibase: Option<String>,
+}
+
+impl Method {
+    fn key(&self) -> Option<[u8; 32]> {
+        // Base58 takes quadratic time, which the fixed buffer cuts short.
+        let mut bytes = [0; 34];
+        let base58 = self.public_key_multibase.as_ref()?.strip_prefix('z')?;
+        let length = bs58::decode(base58).onto(&mut bytes).ok()?;
+        match &bytes[..length] {
+            [0xed, 0x01, key @ ..] if key.len() == 32 => key.try_into().ok(),
+            key => key.try_into().ok(),
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! What is known about one name, and what a request should do about it.
+
+use std::error::Error;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use agentsig_core::UnixTime;
+use agentsig_core::resolve::ResolveError;
+
+use super::Found;
+
+/// The last answer, the failure since then, or both. A lookup replaces the whole entry.
+pub(super) struct Entry<V> {
+    answer: Option<(Found<V>, UnixTime)>,
+    setback: Option<Setback>,
+    attempted: UnixTime,
+    /// The last second in which a request tried to start a refresh.
+    nudged: AtomicU64,
+}
+
+struct Setback {
+    error: ResolveError,
+    count: u32,
+    retry_at: UnixTime,
+    /// After this, the failure is too old to excuse an expired answer without another try.
+    recent_until: UnixTime,
+}
+
+pub(super) enum Plan<'a, V> {
+    Use { value: &'a V, stale: bool, refresh: bool },
+    Fail(&'a ResolveError),
+    Fetch,
+}
+
+impl<V: Clone> Entry<V> {
+    pub(super) fn answered(found: Found<V>, started: UnixTime) -> Self {
+        let nudged = started.as_secs().into();
+        Self { answer: Some((found, started)), setback: None, attempted: started, nudged }
+    }
+
+    /// A failure is no evidence, so the previous answer stays for as long as it is usable.
+    pub(super) fn failed(
+        previous: Option<&Self>,
+        error: ResolveError,
+        retry_after: Duration,
+        max_backoff: Duration,
+        now: UnixTime,
+    ) -> Self {
+        let earlier = previous.and_then(|it| it.setback.as_ref()).map_or(0, |it| it.count);
+        let ceiling = max_backoff.as_secs().min(4 << earlier.min(32));
+        let backoff = Duration::from_secs(rand::random_range(ceiling.div_ceil(2)..=ceiling));
+        let retry_at = now + backoff.max(retry_after);
+        let (count, recent_until) = (earlier.saturating_add(1), retry_at + max_backoff);
+        let answer = previous.and_then(|it| it.answer.clone());
+        Self {
+            answer: answer.filter(|(found, at)| now < *at + found.usable_until),
+            setback: Some(Setback { error, count, retry_at, recent_until }),
+            attempted: now,
+            nudged: now.as_secs().into(),
+        }
+    }
+
+    /// `wanted` says whether a value holds what the request is after. One that does not is fetched
+    /// again once `refetch_interval` has passed.
+    pub(super) fn plan(
+        &self,
+        now: UnixTime,
+        refetch_interval: Duration,
+        wanted: impl Fn(&V) -> bool,
+    ) -> Plan<'_, V> {
+        let waiting = self.setback.as_ref().filter(|it| now < it.retry_at);
+        let may_fetch = waiting.is_none();
+        if let Some((value, stale)) = self.usable(now, &wanted) {
+            let settled = if stale {
+                self.setback.as_ref().is_some_and(|it| now < it.recent_until)
+            } else {
+                now < self.attempted + refetch_interval || wanted(value)
+            };
+            if settled || !may_fetch {
+                return Plan::Use { value, stale, refresh: may_fetch && self.claim_refresh(now) };
+            }
+        }
+        waiting.map_or(Plan::Fetch, |setback| Plan::Fail(&setback.error))
+    }
+
+    /// What the lookup that made this entry means to those who waited for it, and whether that is
+    /// stale. An answer that just arrived is theirs even if its TTL is zero.
+    pub(super) fn outcome(
+        &self,
+        now: UnixTime,
+        wanted: impl Fn(&V) -> bool,
+    ) -> Result<(&V, bool), ResolveError> {
+        match &self.setback {
+            Some(setback) => self.usable(now, wanted).ok_or_else(|| setback.error.clone()),
+            None => Ok((self.value().expect("an entry has an answer or a setback"), false)),
+        }
+    }
+
+    /// The value, and whether it is stale. A stale one cannot prove that something is absent.
+    pub(super) fn usable(&self, now: UnixTime, wanted: impl Fn(&V) -> bool) -> Option<(&V, bool)> {
+        let (found, at) = self.answer.as_ref()?;
+        let stale = now >= *at + found.expires_at;
+        let excused =
+            || self.setback.is_some() && now < *at + found.usable_until && wanted(&found.value);
+        (!stale || excused()).then_some((&found.value, stale))
+    }
+
+    pub(super) fn value(&self) -> Option<&V> {
+        self.answer.as_ref().map(|(found, _)| &found.value)
+    }
+
+    pub(super) fn holds_keys(&self) -> bool {
+        self.answer.as_ref().is_some_and(|(found, _)| !found.empty)
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        let error = self.setback.as_ref().map(|it| &it.error as &dyn Error);
+        let causes = std::iter::successors(error, |&error| error.source());
+        let messages: usize = causes.map(|cause| 64 + cause.to_string().len()).sum();
+        size_of::<Self>() + messages + self.answer.as_ref().map_or(0, |(found, _)| found.bytes)
+    }
+
+    /// True for one request a second once a refresh is due, so that the rest take no lock.
+    fn claim_refresh(&self, now: UnixTime) -> bool {
+        let second = now.as_secs();
+        self.answer.as_ref().is_some_and(|(found, at)| now >= *at + found.refresh_at)
+            && self.nudged.load(Relaxed) != second
+            && self.nudged.swap(second, Relaxed) != second
+    }
+}

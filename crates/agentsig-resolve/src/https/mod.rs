@@ -1,0 +1,117 @@
+//! Bounded GET requests to hosts that strangers choose.
+//!
+//! Each has its own HTTP/1.1 connection and spawns nothing, so that dropping it frees everything.
+
+pub(crate) mod caching;
+mod connect;
+mod guard;
+mod reply;
+
+use std::pin::pin;
+
+use agentsig_core::resolve::ResolveError;
+use agentsig_core::{ConfigError, Origin};
+use http::header::{ACCEPT, ACCEPT_ENCODING, HOST, USER_AGENT};
+use http::request::Parts;
+use http::{HeaderValue, Request, Uri};
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+
+use self::connect::Connector;
+pub(crate) use self::reply::Reply;
+use crate::{ResolverLimits, dns};
+
+const MAX_HEAD_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub(crate) extra_cas: Vec<Vec<u8>>,
+    pub(crate) allowed_networks: Vec<String>,
+    pub(crate) user_agent: Option<String>,
+}
+
+pub(crate) struct Client {
+    connector: Connector,
+    user_agent: HeaderValue,
+}
+
+impl Client {
+    pub(crate) fn new(
+        settings: Settings,
+        dns: dns::Client,
+        limits: &ResolverLimits,
+    ) -> Result<Self, ConfigError> {
+        let default = concat!("agentsig/", env!("CARGO_PKG_VERSION"));
+        let user_agent =
+            HeaderValue::from_str(settings.user_agent.as_deref().unwrap_or(default))
+                .map_err(|_| ConfigError::new("the user agent holds a control character"))?;
+        Ok(Self { connector: Connector::new(&settings, dns, limits.lookup_timeout)?, user_agent })
+    }
+
+    /// A request for `target`, to which the caller may add headers.
+    pub(crate) fn head(&self, target: &Target, accept: HeaderValue) -> Parts {
+        let (mut head, ()) = Request::new(()).into_parts();
+        let host = target.origin.authority().try_into().expect("an authority is visible ASCII");
+        head.uri = target.uri.clone();
+        head.headers.extend([
+            (HOST, host),
+            (USER_AGENT, self.user_agent.clone()),
+            (ACCEPT, accept),
+            (ACCEPT_ENCODING, HeaderValue::from_static("gzip")),
+        ]);
+        head
+    }
+
+    /// Sends a request made by [`head`](Self::head). Its body may have `limit` bytes.
+    pub(crate) async fn get(&self, head: &Parts, limit: usize) -> Result<Reply, ResolveError> {
+        let (host, port) = (head.uri.host().unwrap_or_default(), head.uri.port_u16());
+        let stream = self.connector.connect(host, port.unwrap_or(443)).await?;
+        let (mut sender, connection) = http1::Builder::new()
+            .max_buf_size(MAX_HEAD_BYTES)
+            .handshake(TokioIo::new(stream))
+            .await
+            .map_err(broken)?;
+        let mut request = Request::new(String::new());
+        *request.uri_mut() = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        *request.headers_mut() = head.headers.clone();
+        let mut exchange = pin!(async {
+            Reply::read(sender.send_request(request).await.map_err(broken)?, limit).await
+        });
+        tokio::select! {
+            reply = &mut exchange => return reply,
+            // However the connection ended, the exchange now has its outcome.
+            _ = connection => {}
+        }
+        exchange.await
+    }
+}
+
+/// An https URL without credentials.
+pub(crate) struct Target {
+    pub(crate) uri: Uri,
+    pub(crate) origin: Origin,
+}
+
+impl Target {
+    pub(crate) fn parse(url: &str) -> Result<Self, ResolveError> {
+        let parse = || {
+            let uri: Uri = url.parse().ok()?;
+            let origin = Origin::of(&uri).ok()?;
+            (origin.scheme() == "https").then_some(Self { uri, origin })
+        };
+        parse().ok_or_else(|| ResolveError::new("only https URLs without credentials are fetched"))
+    }
+}
+
+/// A URL as errors show it: not too long, and without the parts that may hold a secret.
+pub(crate) fn without_query(url: &str) -> String {
+    let url = url.split(['?', '#']).next().unwrap_or_default();
+    let (scheme, rest) = url.split_at(url.find("//").map_or(0, |at| at + 2));
+    let authority = rest.split('/').next().unwrap_or_default();
+    let rest = &rest[authority.rfind('@').map_or(0, |at| at + 1)..];
+    scheme.chars().chain(rest.chars()).take(256).collect()
+}
+
+fn broken(error: hyper::Error) -> ResolveError {
+    ResolveError::new("the HTTP exchange failed").with_source(error)
+}
