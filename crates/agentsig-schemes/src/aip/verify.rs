@@ -1,0 +1,177 @@
+use std::fmt;
+use std::time::Duration;
+
+use agentsig_core::keys::Secret;
+use agentsig_core::resolve::{KeyResolver, Source, Standing};
+use agentsig_core::scheme::{
+    Claim, Context, Credential, OutgoingResponse, Refusal, Scheme, Validity,
+};
+use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, Response, StatusCode};
+use serde_json::json;
+
+use super::NAME;
+use super::wire::{self, Content, Headers};
+use crate::common::require_source;
+
+/// The answer to every authentication failure, so that none reveals which key ids exist. It has no
+/// `request_id`, which would mean reading a stranger's body.
+const AUTH_FAILED: &str = r#"{"aip_version":"0.1","status":"error","error":{"code":"auth_failed","message":"Invalid signature"}}"#;
+
+/// Verifies AIP, and signs the responses to verified requests. The verifier cannot be built unless
+/// the resolver has secrets.
+#[must_use]
+pub struct Aip<R> {
+    resolver: R,
+    window: Duration,
+    with_query: bool,
+    sign_responses: bool,
+}
+
+impl<R> Aip<R> {
+    /// Accepts the key ids whose secrets `resolver` has.
+    pub fn new(resolver: R) -> Self {
+        Self { resolver, window: wire::WINDOW, with_query: true, sign_responses: true }
+    }
+
+    /// Sets how far a signature's time may be from ours, either way. The default is 300 s.
+    pub fn window(mut self, window: Duration) -> Self {
+        self.window = window;
+        self
+    }
+
+    /// Leaves the query out of what is signed, for peers that read the specification that way.
+    /// Anyone on the way can then change it.
+    pub fn exclude_query(mut self) -> Self {
+        self.with_query = false;
+        self
+    }
+
+    /// Leaves responses unsigned, and so unbuffered.
+    pub fn unsigned_responses(mut self) -> Self {
+        self.sign_responses = false;
+        self
+    }
+
+    fn claim(&self, request: RequestView<'_>) -> Result<(Claim, Lookup), Failure> {
+        let (headers, target) =
+            (Headers::parse(request.headers())?, wire::target(request, self.with_query)?);
+        let base = headers.base(request.method().as_str(), &target);
+        let Headers { version, key_id, time, nonce, signature, .. } = headers;
+        let validity = Validity::around(time, self.window, self.window);
+        let claim = Claim::new([NAME, ":", key_id].concat(), key_id, validity, signature)
+            .with_base_from_body(base)
+            .with_nonce(Some(nonce.to_owned()))
+            .with_covered(
+                ["@method", "@path"].into_iter().chain(self.with_query.then_some("@query")),
+            )
+            .conceal_unknown_key();
+        Ok((claim, Lookup { version, target: self.sign_responses.then(|| target.into_owned()) }))
+    }
+}
+
+/// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for AIP.
+#[derive(Clone, Debug)]
+pub struct Details {
+    version: &'static str,
+}
+
+impl Details {
+    /// The request's `X-AIP-Version`, which is not signed.
+    pub fn version(&self) -> &str {
+        self.version
+    }
+}
+
+/// Opaque, so that it can change without a break.
+#[derive(Debug)]
+pub struct Lookup {
+    version: &'static str,
+    /// What to sign the response for, if it is to be signed.
+    target: Option<String>,
+}
+
+impl<R: KeyResolver> Scheme for Aip<R> {
+    type Lookup = Lookup;
+
+    fn name(&self) -> &'static str {
+        NAME
+    }
+
+    fn headers(&self) -> Vec<HeaderName> {
+        [&wire::VERSION, &wire::KEY_ID, &wire::TIMESTAMP, &wire::NONCE, &wire::SIGNATURE]
+            .map(Clone::clone)
+            .into()
+    }
+
+    fn detect(&self, headers: &HeaderMap) -> bool {
+        Headers::detect(headers)
+    }
+
+    fn parse(
+        &self,
+        request: RequestView<'_>,
+        _: &Limits,
+    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+        [self.claim(request)]
+    }
+
+    async fn resolve(
+        &self,
+        claim: &Claim,
+        lookup: Lookup,
+        context: Context,
+    ) -> Result<Credential, Failure> {
+        let secret = secret(&self.resolver, claim.key_id(), context.standing()).await?;
+        // Whoever holds a secret got it from the operator.
+        let credential = Credential::new(secret.clone().into()).with_standing(Standing::Named);
+        let credential = credential.with_details(Details { version: lookup.version });
+        Ok(match lookup.target {
+            Some(target) => {
+                credential.with_response_signer(move |response| sign(response, &target, &secret))
+            }
+            None => credential,
+        })
+    }
+
+    fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
+        let body = match (refusal.shared_status(), refusal.reason()) {
+            (Some(status), Some(reason)) => {
+                let error =
+                    json!({ "code": reason.as_str(), "message": status.canonical_reason() });
+                json!({ "aip_version": "0.1", "status": "error", "error": error }).to_string()
+            }
+            _ => AUTH_FAILED.to_owned(),
+        };
+        refusal.json(StatusCode::UNAUTHORIZED, body)
+    }
+
+    fn validate(&self) -> Result<(), ConfigError> {
+        require_source(&self.resolver, Source::Secret, "aip needs a resolver with secrets")
+    }
+}
+
+impl<R> fmt::Debug for Aip<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Aip").field("window", &self.window).finish_non_exhaustive()
+    }
+}
+
+pub(super) async fn secret(
+    resolver: &impl KeyResolver,
+    key_id: &str,
+    standing: Standing,
+) -> Result<Secret, Failure> {
+    let secret = resolver.secret(key_id, standing).await?;
+    secret.ok_or_else(|| {
+        Failure::new(Reason::UnknownKey, format!("there is no secret for the key id {key_id:?}"))
+    })
+}
+
+fn sign(response: OutgoingResponse<'_>, target: &str, secret: &Secret) {
+    let content =
+        Content { method: response.status.as_str(), target, body_sha256: response.body_sha256 };
+    // This cannot fail: the key id came in a header, and the rest is our own.
+    let _ = content.sign(response.headers, response.claim.key_id(), secret, response.now, None);
+}

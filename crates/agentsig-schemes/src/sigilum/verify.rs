@@ -1,0 +1,263 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use agentsig_core::keys::VerifyingKey;
+use agentsig_core::resolve::{KeyResolver, Source};
+use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme, Validity};
+use agentsig_core::{ConfigError, Failure, Limits, Outcome, Reason, RequestView, UnixTime};
+use agentsig_rfc9421::{CONTENT_DIGEST, Message, SIGNATURE, SIGNATURE_INPUT, Signature, digest};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, Response, StatusCode};
+use serde_json::json;
+
+use super::NAME;
+use super::certificate::{Certificate, Fields, key_mismatch, namespace_mismatch};
+use super::wire::{self, AGENT_CERT, AGENT_KEY, DID_PREFIX, NAMESPACE, SUBJECT};
+use crate::common::{malformed, require_source, single, uncovered};
+use crate::memo::Memo;
+
+/// Verifies Sigilum. The verifier cannot be built unless the resolver has a source of approvals.
+#[must_use]
+pub struct Sigilum<R> {
+    resolver: R,
+    max_age: Duration,
+    skew: Duration,
+    /// Approved certificates whose proof holds, by the text of their header.
+    proven: Memo<Arc<Certificate>>,
+}
+
+impl<R> Sigilum<R> {
+    /// Accepts the namespaces and keys that `resolver` approves.
+    pub fn new(resolver: R) -> Self {
+        Self {
+            resolver,
+            max_age: Duration::from_secs(300),
+            skew: Duration::from_secs(30),
+            proven: Memo::new(),
+        }
+    }
+
+    /// Sets how old a signature may be. The default is 300 s.
+    pub fn max_age(mut self, max: Duration) -> Self {
+        self.max_age = max;
+        self
+    }
+
+    /// Sets how far the agent's clock may be ahead of ours. The default is 30 s.
+    pub fn skew(mut self, skew: Duration) -> Self {
+        self.skew = skew;
+        self
+    }
+
+    fn claim(
+        &self,
+        signature: &Signature<'_>,
+        request: RequestView<'_>,
+        limits: &Limits,
+    ) -> Result<(Claim, Lookup), Failure> {
+        let params = signature.params();
+        let missing = |name| malformed(format!("the signature has no {name} parameter"));
+        let created = params.time("created")?.ok_or_else(|| missing("created"))?;
+        let key_id = params.string("keyid")?.ok_or_else(|| missing("keyid"))?;
+        let nonce = params
+            .string("nonce")?
+            .filter(|nonce| !nonce.is_empty())
+            .ok_or_else(|| missing("nonce"))?;
+        let base = wire::base(params, request, limits.max_components)?;
+        if let Some(name) = wire::COVERED.into_iter().find(|name| !params.covers(name)) {
+            return Err(uncovered(format!("the signature does not cover {name}")));
+        }
+
+        let lookup = self.identify(request.headers(), key_id)?;
+        let validity = Validity::around(created, self.skew, self.max_age);
+        let validity =
+            params.time("expires")?.map_or(validity, |expires| validity.until(expires + self.skew));
+        let claim = Claim::new(
+            &lookup.details.certificate.fields.did,
+            key_id,
+            validity,
+            signature.bytes().to_vec(),
+        )
+        .with_base(base)
+        .with_algorithm(params.algorithm()?)
+        .with_nonce(Some(nonce.to_owned()))
+        .with_covered(params.covered())
+        .with_body_digests(digest::covered(params, &Message::request(request))?)
+        .forbid_uncovered_body();
+        Ok((claim, lookup))
+    }
+
+    /// Reads the certificate, and checks that the other headers and `key_id` agree with it.
+    fn identify(&self, headers: &HeaderMap, key_id: &str) -> Result<Lookup, Failure> {
+        let header = single(headers, &AGENT_CERT)?;
+        let (certificate, unproven) = match self.proven.get(header) {
+            Some(certificate) => (certificate, None),
+            None => {
+                (Arc::new(Certificate::new(Fields::from_header(header)?)?), Some(header.to_owned()))
+            }
+        };
+        let (fields, subject) = (&certificate.fields, single(headers, &SUBJECT)?);
+        if single(headers, &NAMESPACE)? != fields.namespace {
+            return Err(namespace_mismatch("sigilum-namespace is not the certificate's namespace"));
+        } else if single(headers, &AGENT_KEY)? != fields.public_key {
+            return Err(key_mismatch("sigilum-agent-key is not the certificate's key"));
+        } else if key_id != fields.key_id {
+            return Err(key_mismatch("keyid is not the certificate's keyId"));
+        } else if subject.is_empty() {
+            return Err(malformed("sigilum-subject is empty"));
+        }
+        Ok(Lookup { details: Details { certificate, subject: subject.to_owned() }, unproven })
+    }
+}
+
+/// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for Sigilum.
+#[derive(Clone, Debug)]
+pub struct Details {
+    certificate: Arc<Certificate>,
+    subject: String,
+}
+
+impl Details {
+    /// The namespace that the key is approved for.
+    pub fn namespace(&self) -> &str {
+        &self.certificate.fields.namespace
+    }
+
+    /// On whose behalf the agent says that it acts. This is its own assertion.
+    pub fn subject(&self) -> &str {
+        &self.subject
+    }
+
+    /// The key that signed.
+    pub fn key(&self) -> &VerifyingKey {
+        &self.certificate.key
+    }
+
+    /// When its certificate expires.
+    pub fn expires(&self) -> Option<UnixTime> {
+        self.certificate.expires
+    }
+}
+
+/// Opaque, so that it can change without a break.
+#[derive(Debug)]
+pub struct Lookup {
+    details: Details,
+    /// The certificate's header, if its proof has yet to be checked.
+    unproven: Option<String>,
+}
+
+impl<R: KeyResolver> Scheme for Sigilum<R> {
+    type Lookup = Lookup;
+
+    fn name(&self) -> &'static str {
+        NAME
+    }
+
+    fn headers(&self) -> Vec<HeaderName> {
+        let names = [
+            &SIGNATURE,
+            &SIGNATURE_INPUT,
+            &CONTENT_DIGEST,
+            &NAMESPACE,
+            &SUBJECT,
+            &AGENT_KEY,
+            &AGENT_CERT,
+        ];
+        names.map(Clone::clone).into()
+    }
+
+    fn detect(&self, headers: &HeaderMap) -> bool {
+        headers.contains_key(&AGENT_CERT) || headers.contains_key(&NAMESPACE)
+    }
+
+    fn parse(
+        &self,
+        request: RequestView<'_>,
+        limits: &Limits,
+    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+        let found = Signature::parse_all(request.headers()).and_then(|mut signatures| {
+            signatures.retain(is_ours);
+            if signatures.is_empty() {
+                Err(malformed("the request has Sigilum's headers but not its signature"))
+            } else {
+                Ok(signatures)
+            }
+        });
+        let unreadable = found.as_ref().err().cloned().map(Err);
+        let signatures = found.into_iter().flatten();
+        unreadable
+            .into_iter()
+            .chain(signatures.map(move |signature| self.claim(&signature, request, limits)))
+    }
+
+    async fn resolve(
+        &self,
+        _: &Claim,
+        lookup: Lookup,
+        context: Context,
+    ) -> Result<Credential, Failure> {
+        let Lookup { details, unproven } = lookup;
+        details.certificate.check_expiry(context.now())?;
+        if unproven.is_some() {
+            details.certificate.check_proof()?;
+        }
+        let approval =
+            self.resolver.approval(details.namespace(), details.key(), context.standing()).await?;
+        let standing = approval.ok_or_else(|| {
+            let Fields { public_key, namespace, .. } = &details.certificate.fields;
+            Failure::new(
+                Reason::UnknownKey,
+                format!("the key {public_key} is not approved for {namespace}"),
+            )
+        })?;
+        if let Some(header) = unproven {
+            self.proven.insert(header, details.certificate.clone(), standing);
+        }
+        Ok(Credential::new(details.key().clone()).with_standing(standing).with_details(details))
+    }
+
+    fn code(&self, reason: Reason) -> Option<&'static str> {
+        Some(match reason {
+            Reason::DigestMismatch => "SIG_CONTENT_DIGEST_MISMATCH",
+            Reason::BadSignature => "SIG_INVALID_SIGNATURE",
+            Reason::Expired => "SIG_EXPIRED",
+            Reason::Replayed => "SIG_NONCE_REPLAY",
+            _ => return None,
+        })
+    }
+
+    fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
+        let reason = refusal.reason().map_or(Outcome::Unsigned.as_str(), Reason::as_str);
+        let body = json!({ "error": reason, "code": refusal.code().unwrap_or(reason) });
+        refusal.json(StatusCode::UNAUTHORIZED, body.to_string())
+    }
+
+    fn canonical_id(&self, id: &str) -> Option<String> {
+        let id = id.to_ascii_lowercase();
+        wire::is_namespace(id.strip_prefix(DID_PREFIX)?).then_some(id)
+    }
+
+    fn validate(&self) -> Result<(), ConfigError> {
+        let message =
+            "sigilum needs a resolver with approvals, since anyone can make a certificate";
+        require_source(&self.resolver, Source::Approval, message)
+    }
+}
+
+impl<R> fmt::Debug for Sigilum<R> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sigilum")
+            .field("max_age", &self.max_age)
+            .field("skew", &self.skew)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Sigilum sets no `tag`, so its signatures are known by their key, or else by what they cover.
+fn is_ours(signature: &Signature<'_>) -> bool {
+    let params = signature.params();
+    params.string("keyid").is_ok_and(|id| id.is_some_and(|id| id.starts_with(DID_PREFIX)))
+        || (params.string("tag") == Ok(None) && params.covers(AGENT_CERT.as_str()))
+}

@@ -1,0 +1,141 @@
+use std::str::FromStr;
+
+use agentsig_core::{ConfigError, Failure};
+use agentsig_rfc9421::directory::WELL_KNOWN_PATH;
+use url::{Position, Url};
+
+use crate::common::{malformed, misconfigured, unsupported};
+
+const MAX_LEN: usize = 2048;
+
+/// An agent's URL, normalised (RFC 3986, 6.2.2 and 6.2.3).
+///
+/// ```
+/// let url: agentsig_schemes::web_bot_auth::AgentUrl = "https://Bot.Example:443/".parse()?;
+/// assert_eq!(url.id(), "https://bot.example");
+/// assert_eq!(url.directory(), "https://bot.example/.well-known/http-message-signatures-directory");
+/// # Ok::<(), agentsig_core::ConfigError>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AgentUrl {
+    directory: String,
+    id_len: usize,
+}
+
+impl AgentUrl {
+    /// The agent's id.
+    pub fn id(&self) -> &str {
+        &self.directory[..self.id_len]
+    }
+
+    /// The URL that its keys are fetched from.
+    pub fn directory(&self) -> &str {
+        &self.directory
+    }
+
+    pub(super) fn is_well_known(&self) -> bool {
+        self.directory[self.id_len..] == *WELL_KNOWN_PATH
+    }
+
+    pub(super) fn has_query(&self) -> bool {
+        self.directory[self.id_len..].starts_with('?')
+    }
+
+    pub(super) fn parse(text: &str) -> Result<Self, Failure> {
+        let url = parse_https(text)?;
+        let (origin, path) = (&url[..Position::BeforePath], url.path());
+        let path = if path.contains('%') { &normalise_escapes(path) } else { path };
+        if path == "/" || path == WELL_KNOWN_PATH {
+            return Ok(Self {
+                directory: [origin, WELL_KNOWN_PATH].concat(),
+                id_len: origin.len(),
+            });
+        }
+        let query = &url[Position::AfterPath..Position::AfterQuery];
+        Ok(Self { directory: [origin, path, query].concat(), id_len: origin.len() + path.len() })
+    }
+}
+
+impl FromStr for AgentUrl {
+    type Err = ConfigError;
+
+    fn from_str(text: &str) -> Result<Self, ConfigError> {
+        Self::parse(text).map_err(misconfigured)
+    }
+}
+
+fn parse_https(text: &str) -> Result<Url, Failure> {
+    // The URL Standard would mend these silently, and then two readers could see two hosts.
+    if text.len() > MAX_LEN || text.contains(|c: char| c == '\\' || c <= ' ') {
+        return Err(malformed("the agent's URL is over 2048 bytes, or has a space or a backslash"));
+    }
+    let url = Url::parse(text)
+        .map_err(|error| malformed(format!("the agent's URL is not valid: {error}")))?;
+    if url.scheme() != "https" {
+        return Err(unsupported(format!("the agent's URL must be https, not {}", url.scheme())));
+    } else if !text
+        .get(5..)
+        .is_some_and(|rest| rest.starts_with("://") && !rest.starts_with(":///"))
+    {
+        return Err(malformed("the agent's URL must start with https:// and a host"));
+    } else if !url.username().is_empty() || url.password().is_some() {
+        return Err(malformed("the agent's URL must have no user name or password"));
+    }
+    Ok(url)
+}
+
+/// Decodes unreserved characters and writes other escapes in upper case. A stray `%` is escaped,
+/// so that decoding cannot assemble a new escape.
+fn normalise_escapes(path: &str) -> String {
+    let mut parts = path.split('%');
+    let mut normal = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let digits = part.get(..2).filter(|digits| digits.bytes().all(|b| b.is_ascii_hexdigit()));
+        let escape = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        let (byte, rest) = escape.map_or((b'%', part), |byte| (byte, &part[2..]));
+        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+            normal.push(byte.into());
+        } else {
+            normal.push_str(&format!("%{byte:02X}"));
+        }
+        normal.push_str(rest);
+    }
+    normal
+}
+
+#[cfg(test)]
+mod tests {
+    use agentsig_core::Reason;
+
+    use super::*;
+
+    #[test]
+    fn every_spelling_of_the_well_known_directory_is_the_origin() {
+        let paths =
+            ["", "/", "?a", "/#a", "/x/..", "/%2ewell-known/http-message-signatures-director%79?a"];
+        for path in paths.into_iter().chain([WELL_KNOWN_PATH]) {
+            let url = AgentUrl::parse(&format!("HTTPS://Bot.Example:443{path}")).unwrap();
+            assert_eq!((url.id(), url.is_well_known()), ("https://bot.example", true), "{path}");
+        }
+    }
+
+    #[test]
+    fn another_url_is_fetched_with_its_query_and_named_without() {
+        let url = AgentUrl::parse("https://bot.example:8443/a/./%7ek%2fy%%32e?v=1#f").unwrap();
+        assert_eq!(url.id(), "https://bot.example:8443/a/~k%2Fy%252e");
+        assert_eq!(url.directory(), "https://bot.example:8443/a/~k%2Fy%252e?v=1");
+    }
+
+    #[test]
+    fn unclear_urls_are_malformed_and_other_schemes_unsupported() {
+        let long = format!("https://a/{}", "a".repeat(MAX_LEN));
+        for text in
+            ["", "bot.example", "https:a", "https:///a", r"https://a\@b", "https://a@b", &long]
+        {
+            assert_eq!(AgentUrl::parse(text).unwrap_err().reason(), Reason::Malformed, "{text}");
+        }
+        for text in ["http://bot.example", "data:application/json,{}"] {
+            assert_eq!(AgentUrl::parse(text).unwrap_err().reason(), Reason::Unsupported);
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! `Accept-Signature` on both sides, and the nonces that a server issues in it.
+
+use std::time::Duration;
+
+use agentsig_core::keys::{Secret, SigningKey};
+use agentsig_core::{Failure, UnixTime, text};
+use agentsig_rfc9421::{Component, SignatureParams, SignatureRequest};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use http::{HeaderMap, StatusCode};
+
+use super::{NAME, wire};
+use crate::common::uncovered;
+
+const LABEL: &str = "sig1";
+const NONCE_LIFETIME: Duration = Duration::from_secs(300);
+
+/// Whether a response with this status carries a challenge.
+pub(super) fn goes_with(status: StatusCode) -> bool {
+    matches!(status, StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS)
+}
+
+/// Asks for a signature over the usual components and `required`.
+pub(super) fn ask<'a>(
+    headers: &mut HeaderMap,
+    required: impl Iterator<Item = &'a str>,
+    nonce: Option<String>,
+) -> Result<(), Failure> {
+    let mut components = Vec::new();
+    for name in ["@authority", "@method", "@path", wire::FIELD].into_iter().chain(required) {
+        let component =
+            if name == wire::FIELD { wire::component(Some(LABEL)) } else { Component::new(name) }?;
+        if !components.contains(&component) {
+            components.push(component);
+        }
+    }
+    let mut params = SignatureParams::new(components).with_flag("created")?.with_flag("expires")?;
+    if let Some(nonce) = nonce {
+        params = params.with_string("nonce", nonce)?;
+    }
+    SignatureRequest::new(LABEL, params.with_string("tag", NAME)?)?.append_to(headers)
+}
+
+/// The first request in `headers` that is for this scheme and that `key` can meet.
+pub(super) fn find<'a>(headers: &'a HeaderMap, key: &SigningKey) -> Option<SignatureRequest<'a>> {
+    let ours = [
+        ("tag", Some(NAME)),
+        ("keyid", key.verifying_key().thumbprint()),
+        ("alg", Some(key.algorithm().as_str())),
+    ];
+    SignatureRequest::parse_all(headers).ok()?.into_iter().find(|request| {
+        // A parameter that is absent, or has no value, leaves the choice to us.
+        ours.iter().all(|&(name, ours)| {
+            request.params().string(name).ok().flatten().is_none_or(|it| Some(it) == ours)
+        })
+    })
+}
+
+/// A nonce that proves its own origin and age, so that issuing one stores nothing: its last second,
+/// 16 random bytes, and an HMAC of both.
+pub(super) fn issue_nonce(secret: &Secret, now: UnixTime) -> String {
+    let last = (now + NONCE_LIFETIME).as_secs().to_be_bytes();
+    let stamp = [&last[..], &rand::random::<[u8; 16]>()].concat();
+    URL_SAFE_NO_PAD.encode([&stamp[..], &secret.sign(&tagged(&stamp))].concat())
+}
+
+/// The last second at which a nonce that we issued may be used.
+pub(super) fn issued_until(secret: &Secret, nonce: &str) -> Result<UnixTime, Failure> {
+    let bytes = text::decode_base64(nonce).unwrap_or_default();
+    let stamp =
+        bytes.split_at_checked(24).filter(|(stamp, tag)| secret.verify(&tagged(stamp), tag));
+    let last = stamp.and_then(|(stamp, _)| stamp.first_chunk());
+    let last = last.ok_or_else(|| uncovered("the nonce is not one that this server issued"))?;
+    Ok(UnixTime::from_secs(u64::from_be_bytes(*last)))
+}
+
+fn tagged(stamp: &[u8]) -> Vec<u8> {
+    [b"agentsig nonce v1\n", stamp].concat()
+}
