@@ -1,0 +1,139 @@
+//! `SignLayer` on hyper's client, against `VerifyLayer`.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use agentsig_core::sign::{SignError, SignErrorKind, VerifiedResponse};
+use agentsig_core::{BoxError, Reason, VerifiedAgent, Verifier};
+use agentsig_tower::{Body, SignLayer, VerifyLayer};
+use axum::middleware::{map_request, map_response};
+use axum::response::Response;
+use axum::{Router, routing};
+use bytes::Bytes;
+use http::{Request, StatusCode, Version};
+use http_body_util::Full;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+use tower::limit::ConcurrencyLimit;
+use tower::{Layer, ServiceExt, service_fn};
+
+use crate::support::*;
+
+fn app(origin: &str) -> Router {
+    let describe =
+        async |agent: VerifiedAgent, body: String| format!("{} {body}", agent.covers_body());
+    Router::new()
+        .route("/", routing::any(describe))
+        .route("/204", routing::any(async || (StatusCode::NO_CONTENT, "never sent")))
+        .route("/304", routing::any(async || (StatusCode::NOT_MODIFIED, "never sent")))
+        .layer(VerifyLayer::new(verifier(origin).build().unwrap()))
+}
+
+type Reply = Result<http::Response<Body<hyper::body::Incoming>>, BoxError>;
+
+async fn call<B>(layer: &SignLayer, version: Version, request: Request<B>) -> Reply
+where
+    B: http_body::Body<Error: std::error::Error + Send + Sync> + Send + Unpin + 'static,
+{
+    let client =
+        Client::builder(TokioExecutor::new()).http2_only(version == Version::HTTP_2).build_http();
+    // The limit panics if it is called without having been readied.
+    layer.layer(ConcurrencyLimit::new(client, 1)).oneshot(request).await
+}
+
+async fn post_to<B>(address: SocketAddr, layer: &SignLayer, body: B) -> Reply
+where
+    B: http_body::Body<Error: std::error::Error + Send + Sync> + Send + 'static,
+{
+    let request = Request::post(format!("http://{address}/")).body(Box::pin(body)).unwrap();
+    call(layer, Version::HTTP_11, request).await
+}
+
+fn sign_error<T: std::fmt::Debug>(result: Result<T, BoxError>) -> SignError {
+    *result.unwrap_err().downcast().unwrap()
+}
+
+#[tokio::test]
+async fn a_body_in_memory_is_covered_and_a_stream_is_left_alone() {
+    let (address, layer) = (serve(app).await, SignLayer::new(bot()).max_body_bytes(1));
+    let in_memory = post_to(address, &layer, Full::new(Bytes::from("ab"))).await;
+    assert_eq!(text(in_memory.unwrap()).await, "true ab");
+    let stream = post_to(address, &layer, script([data("a"), data("b")])).await;
+    assert_eq!(text(stream.unwrap()).await, "false ab");
+}
+
+#[tokio::test]
+async fn a_stream_that_must_be_covered_is_buffered_within_the_limit() {
+    let (address, layer) = (serve(app).await, SignLayer::new(partner()).max_body_bytes(10));
+    let stream = |last| script([data("01234"), Step::Wait(Duration::from_millis(1)), data(last)]);
+    let past = post_to(address, &layer, stream("56789a")).await;
+    assert_eq!(sign_error(past).kind(), SignErrorKind::Body);
+    let broken = post_to(address, &layer, script([Step::Break])).await;
+    assert_eq!(sign_error(broken).kind(), SignErrorKind::Body);
+    assert_eq!(text(post_to(address, &layer, stream("")).await.unwrap()).await, "true 01234");
+    let response_past = sign_error(post_to(address, &layer, stream("5")).await);
+    assert!(response_past.to_string().contains("response: the body is over 10 bytes"));
+}
+
+#[tokio::test]
+async fn signed_responses_verify_even_where_no_body_is_sent() {
+    let (address, layer) = (serve(app).await, SignLayer::new(partner()));
+    for (method, path) in [("GET", "/"), ("HEAD", "/"), ("GET", "/204"), ("GET", "/304")] {
+        for version in VERSIONS {
+            let request = Request::builder().method(method).uri(format!("http://{address}{path}"));
+            let response = call(&layer, version, request.body(String::new()).unwrap()).await;
+            let response = response.unwrap();
+            assert!(response.extensions().get::<VerifiedResponse>().is_some(), "{method} {path}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_changed_response_is_an_error() {
+    let change = async |response: Response| response.map(|_| axum::body::Body::from("fake "));
+    let address = serve(|origin| app(origin).layer(map_response(change))).await;
+    let error = sign_error(post_to(address, &SignLayer::new(partner()), String::new()).await);
+    assert_eq!(
+        (error.kind(), error.reason()),
+        (SignErrorKind::Response, Some(Reason::BadSignature))
+    );
+}
+
+#[tokio::test]
+async fn a_challenge_is_answered_once_if_the_body_can_be_sent_again() {
+    let requests = Counter::default();
+    let counted = |app: Router| {
+        let requests = requests.clone();
+        app.layer(map_request(move |request: axum::extract::Request| {
+            requests.add();
+            async { request }
+        }))
+    };
+    let address = serve(|origin| {
+        let verifier = Verifier::builder(origin).scheme(issuing_nonces()).build().unwrap();
+        counted(Router::new().fallback(async |body: String| body).layer(VerifyLayer::new(verifier)))
+    })
+    .await;
+    let layer = SignLayer::new(bot());
+    let answered = post_to(address, &layer, String::from("ab")).await.unwrap();
+    assert_eq!((text(answered).await.as_str(), requests.get()), ("ab", 2));
+    let spent = post_to(address, &layer, script([data("ab")])).await.unwrap();
+    assert!(spent.status().is_client_error());
+    assert_eq!(requests.get(), 3);
+    let hopeless = post_to(address, &SignLayer::new(stranger()), String::new()).await.unwrap();
+    assert_eq!((hopeless.status().as_u16(), requests.get()), (403, 5));
+}
+
+#[tokio::test]
+async fn plain_http_is_signed_only_when_allowed() {
+    let inner = service_fn(async |request: Request<_>| {
+        Ok::<_, BoxError>(http::Response::new(
+            request.headers().contains_key("signature").to_string(),
+        ))
+    });
+    let request = || Request::get("http://shop.example/").body(String::new()).unwrap();
+    let refused = SignLayer::new(bot()).layer(inner).oneshot(request()).await;
+    assert_eq!(sign_error(refused).kind(), SignErrorKind::Destination);
+    let allowed = SignLayer::new(bot()).dangerous_allow_http().layer(inner).oneshot(request());
+    assert_eq!(text(allowed.await.unwrap()).await, "true");
+}
