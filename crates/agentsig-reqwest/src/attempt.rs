@@ -1,0 +1,148 @@
+//! One request on the wire: signed, sent, and its response verified.
+
+use std::mem;
+
+use agentsig_core::sign::{
+    OutgoingRequest, Scope, SignError, SignErrorKind, Signer, VerifiedResponse,
+};
+use agentsig_core::{Origin, RequestView};
+use http::header::ACCEPT_ENCODING;
+use http::request::Parts;
+use http::{Extensions, HeaderMap, HeaderValue, StatusCode};
+use reqwest::{Request, Response, ResponseBuilderExt, Url};
+use reqwest_middleware::{Next, Result};
+
+use crate::SignMiddleware;
+use crate::body::{self, Buffered};
+use crate::error::{redact, wrap};
+use crate::redirect::strip_private_parts;
+use crate::settings::ClientSettings;
+
+/// Where a request stands. The outermost `SignMiddleware` decides, and those inside it find this
+/// in the extensions.
+#[derive(Clone, Default)]
+pub(crate) struct Attempt {
+    pub(crate) left_first_origin: bool,
+    /// Whether a challenge in the response would be answered.
+    pub(crate) may_resend: bool,
+    /// The response that this attempt answers.
+    pub(crate) challenge: Option<(StatusCode, HeaderMap)>,
+}
+
+/// In a response's extensions: a signer wants the request to be sent again.
+#[derive(Clone)]
+pub(crate) struct Challenged;
+
+/// The head of a request as it was sent.
+struct Signed {
+    origin: Origin,
+    head: Parts,
+}
+
+impl SignMiddleware {
+    pub(crate) async fn attempt(
+        &self,
+        attempt: &Attempt,
+        mut request: Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> Result<Response> {
+        if attempt.left_first_origin && self.signer.scope() != Scope::AnyOrigin {
+            let response = send(request, extensions, next).await?;
+            // Another origin's response cannot be verified, which is an error if it has to be.
+            self.signer.must_verify(response.status(), &HeaderMap::new()).map_err(wrap)?;
+            return Ok(response);
+        }
+        self.buffer_if_needed(&mut request).await?;
+        let keeps_encoding = extensions.get::<ClientSettings>().is_some_and(|it| it.keeps_encoding);
+        if self.signer.verifies_responses() && !keeps_encoding {
+            // This client may decompress the response before it can be verified.
+            let identity = HeaderValue::from_static("identity");
+            request.headers_mut().entry(ACCEPT_ENCODING).or_insert(identity);
+        }
+        let signed = self.sign(attempt, &mut request, extensions).await.map_err(wrap)?;
+        let mut response = send(request, extensions, next).await?;
+        if attempt.may_resend && self.signer.answers(response.status(), response.headers()) {
+            response.extensions_mut().insert(Challenged);
+        }
+        if response.extensions().get::<Challenged>().is_some()
+            || !self.signer.must_verify(response.status(), response.headers()).map_err(wrap)?
+        {
+            return Ok(response);
+        }
+        self.verify(&signed, response).await
+    }
+
+    pub(crate) async fn buffer_if_needed(&self, request: &mut Request) -> Result<()> {
+        if self.signer.needs_body() {
+            body::buffer_request(request, self.max_body_bytes).await.map_err(wrap)?;
+        }
+        Ok(())
+    }
+
+    async fn sign(
+        &self,
+        attempt: &Attempt,
+        request: &mut Request,
+        extensions: &Extensions,
+    ) -> std::result::Result<Signed, SignError> {
+        let (mut head, ()) = http::Request::new(()).into_parts();
+        head.method = request.method().clone();
+        head.uri = request.url().as_str().parse().map_err(|error| {
+            SignError::new(SignErrorKind::Destination, "cannot sign: the URL is not a valid URI")
+                .with_source(error)
+        })?;
+        head.version = request.version();
+        head.headers = mem::take(request.headers_mut());
+        head.extensions = extensions.clone();
+
+        let outgoing = match self.allow_http {
+            true => OutgoingRequest::dangerous_allow_http(&mut head, body::in_memory(request)),
+            false => OutgoingRequest::new(&mut head, body::in_memory(request)),
+        };
+        let challenge = attempt.challenge.as_ref();
+        let challenge = challenge.filter(|(status, headers)| self.signer.answers(*status, headers));
+        let mut outgoing = outgoing?.with_challenge(challenge.map(|(_, headers)| headers));
+        self.signer.sign(&mut outgoing).await?;
+        let origin = outgoing.view().origin().clone();
+        request.headers_mut().clone_from(&head.headers);
+        Ok(Signed { origin, head })
+    }
+
+    async fn verify(&self, request: &Signed, response: Response) -> Result<Response> {
+        let url = response.url().clone();
+        let (head, body) = http::Response::from(response).into_parts();
+        let max = self.max_body_bytes;
+        let body = Buffered::read(body, max).await.map_err(|error| redact(error.into()))?;
+        let body = body.ok_or_else(|| {
+            let message = format!("cannot verify the response: its body is over {max} bytes");
+            wrap(SignError::new(SignErrorKind::Body, message))
+        })?;
+        let mut response = http::Response::from_parts(head, body.bytes.clone());
+        let request = RequestView::new(&request.origin, &request.head);
+        self.signer.verify_response(request, &response).await.map_err(wrap)?;
+        response.extensions_mut().insert(VerifiedResponse::default());
+        response.extensions_mut().extend(url_extension(url));
+        Ok(response.map(|_| body.into_body()).into())
+    }
+}
+
+async fn send(request: Request, extensions: &mut Extensions, next: Next<'_>) -> Result<Response> {
+    let mut url = request.url().clone();
+    strip_private_parts(&mut url);
+    let response = next.run(request, extensions).await.map_err(redact)?;
+    if *response.url() != url {
+        tracing::warn!(
+            from = url.origin().ascii_serialization(),
+            to = response.url().origin().ascii_serialization(),
+            "the client followed a redirect and took the signature along; \
+             build it with SignMiddleware::client"
+        );
+    }
+    Ok(response)
+}
+
+/// reqwest takes a rebuilt response's URL from a private extension, which only a builder can make.
+fn url_extension(url: Url) -> Extensions {
+    http::Response::builder().url(url).extensions_mut().map(mem::take).unwrap_or_default()
+}

@@ -1,0 +1,181 @@
+use std::mem;
+
+use agentsig_core::Limits;
+use agentsig_core::sign::{AnySigner, SignError, SignErrorKind, Signer};
+use http::Extensions;
+use reqwest::redirect::Policy;
+use reqwest::{Request, Response};
+use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Middleware, Next, Result};
+use tokio::time::Instant;
+
+use crate::attempt::{Attempt, Challenged};
+use crate::error::wrap;
+use crate::settings::ClientSettings;
+use crate::{body, redirect};
+
+/// Signs every request that a client sends, each retry and redirect anew. Cheap to clone.
+///
+/// Build the client with [`client`](Self::client) or [`client_with`](Self::client_with). To add
+/// the middleware by hand, put it last, turn off the client's redirects and decompression, and
+/// keep credentials out of its default headers, which would go to every host that a redirect names.
+#[derive(Clone, Debug)]
+pub struct SignMiddleware {
+    pub(crate) signer: AnySigner,
+    pub(crate) max_body_bytes: usize,
+    pub(crate) allow_http: bool,
+    max_redirects: usize,
+}
+
+impl SignMiddleware {
+    /// Middleware that signs with `signer`.
+    pub fn new(signer: impl Signer) -> Self {
+        Self {
+            signer: AnySigner::new(signer),
+            max_body_bytes: Limits::default().max_body_bytes,
+            allow_http: false,
+            max_redirects: 10,
+        }
+    }
+
+    /// Sets the size beyond which a streamed request or a signed response is an error instead of
+    /// being buffered. Default: 2 MiB.
+    #[must_use]
+    pub fn max_body_bytes(mut self, bytes: usize) -> Self {
+        self.max_body_bytes = bytes;
+        self
+    }
+
+    /// Sets how many redirects are followed; one more is an error. With 0, a redirect is returned
+    /// like any other response. Default: 10.
+    #[must_use]
+    pub fn max_redirects(mut self, redirects: usize) -> Self {
+        self.max_redirects = redirects;
+        self
+    }
+
+    /// Signs for `http` destinations beyond loopback, where an onlooker can take a signature and
+    /// use it first.
+    #[must_use]
+    pub fn dangerous_allow_http(mut self) -> Self {
+        self.allow_http = true;
+        self
+    }
+
+    /// Builds a client that signs. [`max_redirects`](Self::max_redirects) takes the place of the
+    /// builder's redirect policy.
+    pub fn client(self, builder: reqwest::ClientBuilder) -> reqwest::Result<ClientWithMiddleware> {
+        self.client_with(builder, |stack| stack)
+    }
+
+    /// Like [`client`](Self::client), with other middleware. That goes outside signing, so each
+    /// attempt that it makes gets its own signature.
+    ///
+    /// ```
+    /// # use agentsig_core::keys::SigningKey;
+    /// # use agentsig_reqwest::SignMiddleware;
+    /// # use agentsig_schemes::web_bot_auth::WebBotAuthSigner;
+    /// use reqwest_retry::{RetryTransientMiddleware, policies::ExponentialBackoff};
+    ///
+    /// # let signer = WebBotAuthSigner::new(SigningKey::generate(), "https://bot.example")?;
+    /// let policy = ExponentialBackoff::builder().build_with_max_retries(3);
+    /// let retry = RetryTransientMiddleware::new_with_policy(policy);
+    /// let client = SignMiddleware::new(signer)
+    ///     .client_with(reqwest::Client::builder(), |stack| stack.with(retry))?;
+    /// # Ok::<(), agentsig_core::BoxError>(())
+    /// ```
+    pub fn client_with(
+        self,
+        mut builder: reqwest::ClientBuilder,
+        add: impl FnOnce(ClientBuilder) -> ClientBuilder,
+    ) -> reqwest::Result<ClientWithMiddleware> {
+        let mut settings = ClientSettings::of(&builder);
+        if settings.has_redirect_policy && self.max_redirects > 0 {
+            tracing::warn!("the client's redirect policy is replaced by max_redirects");
+        }
+        if self.signer.verifies_responses() {
+            builder = builder.no_brotli().no_deflate().no_gzip().no_zstd();
+            settings.keeps_encoding = true;
+        }
+        let client = builder.redirect(Policy::none()).build()?;
+        Ok(add(ClientBuilder::new(client).with(settings)).with(self).build())
+    }
+
+    /// Makes attempts until a response is neither a challenge nor a redirect.
+    async fn drive(
+        &self,
+        mut request: Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> Result<Response> {
+        let settings = extensions.get::<ClientSettings>().cloned().unwrap_or_default();
+        let deadline = request.timeout().and_then(|&timeout| Instant::now().checked_add(timeout));
+        let first_origin = request.url().origin();
+        let (mut attempt, mut answered, mut redirects) = (Attempt::default(), false, 0);
+        self.buffer_if_needed(&mut request).await?;
+        loop {
+            if let Some(deadline) = deadline {
+                *request.timeout_mut() = Some(deadline.saturating_duration_since(Instant::now()));
+            }
+            let spent = body::in_memory(&request).is_none();
+            let unsigned = copy(&mut request);
+            attempt.may_resend = !answered && !spent;
+            extensions.insert(attempt.clone());
+            let mut response = self.attempt(&attempt, request, extensions, next.clone()).await?;
+
+            if attempt.may_resend && response.extensions().get::<Challenged>().is_some() {
+                attempt.challenge = Some((response.status(), mem::take(response.headers_mut())));
+                (request, answered) = (unsigned, true);
+                continue;
+            }
+            if self.max_redirects == 0 {
+                return Ok(response);
+            }
+            match redirect::next_request(unsigned, spent, &response, &settings).map_err(wrap)? {
+                Some(_) if redirects == self.max_redirects => {
+                    let message = format!("gave up after {redirects} redirects");
+                    return Err(wrap(SignError::new(SignErrorKind::Redirect, message)));
+                }
+                Some(next_request) => request = next_request,
+                None => return Ok(response),
+            }
+            redirects += 1;
+            attempt.challenge = None;
+            attempt.left_first_origin |= request.url().origin() != first_origin;
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Middleware for SignMiddleware {
+    async fn handle(
+        &self,
+        request: Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> Result<Response> {
+        match extensions.get::<Attempt>().cloned() {
+            // Were an inner one to resend, the outer one's signature would go out twice.
+            Some(attempt) => self.attempt(&attempt, request, extensions, next).await,
+            None => self.drive(request, Driving(extensions).0, next).await,
+        }
+    }
+}
+
+/// Clears the [`Attempt`] however the request ends, since retries use the same extensions again.
+struct Driving<'a>(&'a mut Extensions);
+
+impl Drop for Driving<'_> {
+    fn drop(&mut self) {
+        self.0.remove::<Attempt>();
+    }
+}
+
+/// A copy of `request`, without its body if that is a stream.
+fn copy(request: &mut Request) -> Request {
+    let stream = request.body_mut().take_if(|body| body.as_bytes().is_none());
+    let copy = request.try_clone().expect("only a stream cannot be cloned");
+    if stream.is_some() {
+        *request.body_mut() = stream;
+    }
+    copy
+}
