@@ -199,7 +199,7 @@ fn directory_url(url: &str) -> Option<String> {
     let uri: Uri = url.parse().ok()?;
     let origin = Origin::of(&uri).ok().filter(|origin| origin.scheme() == "https")?;
     Some(match (uri.path(), uri.query()) {
-        ("/", None) | (WELL_KNOWN_PATH, _) => format!("{origin}{WELL_KNOWN_PATH}"),
+        ("/" | WELL_KNOWN_PATH, _) => format!("{origin}{WELL_KNOWN_PATH}"),
         (path, None) => format!("{origin}{path}"),
         (path, Some(query)) => format!("{origin}{path}?{query}"),
     })
