@@ -198,14 +198,14 @@ async fn a_flood_stays_within_the_bound_and_evicts_only_its_own_kind() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_clock_that_steps_back_does_not_extend_an_entry() {
+async fn a_clock_that_steps_back_ages_an_entry() {
     let store = Store::new(|_| {}).await;
     let (clock, first) = (&store.world.clock, store.get("a").await.unwrap());
     store.world.advance(30);
     store.get("a").await.unwrap();
     clock.set(clock.now() - Duration::from_secs(10));
     assert_eq!(store.get("a").await.unwrap(), first);
-    store.world.advance(30);
+    store.world.advance(20);
     assert_ne!(store.get("a").await.unwrap(), first);
 }
 
