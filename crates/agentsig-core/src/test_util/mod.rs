@@ -1,11 +1,14 @@
 //! Help for your own tests. Enable `test-util` in `dev-dependencies` only: it can make a
 //! [`VerifiedAgent`] out of nothing.
 
+mod nonce_store;
+
 use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+pub use self::nonce_store::{NonceRule, NonceViolation, check_nonce_store};
 use crate::agent::Proof;
 use crate::keys::Secret;
 use crate::scheme::{Claim, Credential, Validity};
