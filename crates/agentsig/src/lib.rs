@@ -1,0 +1,103 @@
+//! Tells a server which AI agent or bot sent a request, and lets an agent prove who it is, with
+//! Web Bot Auth, ApertoID, Sigilum or AIP.
+//!
+//! ```
+//! use agentsig::{BoxError, SignMiddleware, SigningKey, WebBotAuthSigner};
+//! use agentsig::{Resolver, VerifiedAgent, Verifier, VerifyLayer, WebBotAuth};
+//! use axum::{Router, routing::get};
+//!
+//! // A server: one layer.
+//! let verifier = Verifier::builder("https://api.example.com")
+//!     .scheme(WebBotAuth::new(Resolver::new()?))
+//!     .build()?;
+//! let hello = async |agent: VerifiedAgent| format!("hello, {}", agent.id());
+//! let app: Router = Router::new().route("/", get(hello)).layer(VerifyLayer::new(verifier));
+//!
+//! // A client: one middleware.
+//! let signer = WebBotAuthSigner::new(SigningKey::generate(), "https://bot.example")?;
+//! let client = SignMiddleware::new(signer).client(reqwest::Client::builder())?;
+//! # Ok::<(), BoxError>(())
+//! ```
+//!
+//! The names at the root are the ones that most programs need. The modules hold the rest.
+//!
+//! # Features
+//!
+//! All but the last two are on by default.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `web-bot-auth`, `apertoid`, `sigilum`, `aip` | that scheme, and the key sources that it needs |
+//! | `tower` | the layers and the directory service |
+//! | `resolver` | the `Resolver` |
+//! | `server` | `tower` and `resolver` |
+//! | `axum` | `server`, the extractors, and verification inside `Router::nest` |
+//! | `client` | the reqwest middleware |
+//! | `aws-lc` | RSA and ECDSA keys, and faster Ed25519 signing |
+//! | `dnssec` | the resolver's option to validate DNS answers |
+//! | `hot-keys` | up to 32 MiB of tables that speed up the busiest Ed25519 keys |
+//! | `metrics` | counters and histograms, through the `metrics` crate |
+//! | `redis` | a nonce store for several nodes |
+//! | `test-util` | help for your tests; for `dev-dependencies` only |
+
+#[cfg(feature = "test-util")]
+#[doc(inline)]
+pub use agentsig_core::test_util;
+#[doc(inline)]
+pub use agentsig_core::{
+    BoxError, Check, Clock, ConfigError, Failure, Limits, Mode, Origin, Outcome, Reason,
+    RequestView, SignatureVerdict, SystemClock, UnixTime, Verdict, VerifiedAgent, Verifier,
+    VerifierBuilder, keys, nonce, scheme, sign, text,
+};
+#[cfg(feature = "redis")]
+#[doc(inline)]
+pub use agentsig_redis as redis;
+#[cfg(feature = "client")]
+#[doc(inline)]
+pub use agentsig_reqwest as client;
+#[doc(inline)]
+pub use agentsig_rfc9421 as rfc9421;
+#[cfg(feature = "aip")]
+#[doc(inline)]
+pub use agentsig_schemes::aip;
+#[cfg(feature = "apertoid")]
+#[doc(inline)]
+pub use agentsig_schemes::apertoid;
+#[cfg(feature = "sigilum")]
+#[doc(inline)]
+pub use agentsig_schemes::sigilum;
+#[cfg(feature = "web-bot-auth")]
+#[doc(inline)]
+pub use agentsig_schemes::web_bot_auth;
+#[cfg(feature = "tower")]
+#[doc(inline)]
+pub use agentsig_tower as tower;
+
+#[cfg(feature = "aip")]
+pub use self::aip::{Aip, AipSigner};
+#[cfg(feature = "apertoid")]
+pub use self::apertoid::{ApertoId, ApertoIdSigner};
+#[cfg(feature = "client")]
+pub use self::client::SignMiddleware;
+pub use self::keys::SigningKey;
+pub use self::nonce::NonceStore;
+pub use self::resolve::KeyResolver;
+#[cfg(feature = "resolver")]
+pub use self::resolve::Resolver;
+pub use self::scheme::Scheme;
+#[cfg(feature = "sigilum")]
+pub use self::sigilum::{Sigilum, SigilumSigner};
+pub use self::sign::Signer;
+#[cfg(feature = "tower")]
+pub use self::tower::VerifyLayer;
+#[cfg(feature = "web-bot-auth")]
+pub use self::web_bot_auth::{WebBotAuth, WebBotAuthSigner};
+
+/// Where keys come from: the [`KeyResolver`] trait, and the `Resolver` that implements it.
+pub mod resolve {
+    #[doc(inline)]
+    pub use agentsig_core::resolve::*;
+    #[cfg(feature = "resolver")]
+    #[doc(inline)]
+    pub use agentsig_resolve::*;
+}
