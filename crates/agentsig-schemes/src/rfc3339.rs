@@ -2,17 +2,25 @@
 
 use agentsig_core::UnixTime;
 use jiff::Timestamp;
+use jiff::civil::{DateTime, datetime};
+use jiff::fmt::temporal::Pieces;
+
+const EPOCH: DateTime = datetime(1970, 1, 1, 0, 0, 0, 0);
 
 pub(crate) fn parse(text: &str) -> Option<UnixTime> {
     // RFC 3339 allows more fractional digits than jiff does.
-    let timestamp: Timestamp = match text.split_once('.') {
-        None => text.parse().ok()?,
+    let text = match text.split_once('.') {
+        None => text,
         Some((whole, rest)) => {
             let offset = rest.trim_start_matches(|c: char| c.is_ascii_digit());
-            (offset.len() < rest.len()).then(|| [whole, offset].concat())?.parse().ok()?
+            &(offset.len() < rest.len()).then(|| [whole, offset].concat())?
         }
     };
-    Some(UnixTime::from_secs(timestamp.as_second().try_into().unwrap_or(0)))
+    // A `Timestamp` ends before 9999-12-31T23:59:59Z, which is how many issuers write "never".
+    let pieces = Pieces::parse(text).ok()?;
+    let local = pieces.date().to_datetime(pieces.time()?).duration_since(EPOCH).as_secs();
+    let secs = local - i64::from(pieces.to_numeric_offset()?.seconds());
+    Some(UnixTime::from_secs(secs.try_into().unwrap_or(0)))
 }
 
 pub(crate) fn format(time: UnixTime) -> String {

@@ -48,6 +48,7 @@ impl AipSigner {
         resolver: impl KeyResolver,
         key_id: impl AsRef<str>,
     ) -> Result<Self, ConfigError> {
+        verify::require_secrets(&resolver)?;
         let resolver = Arc::new(resolver);
         Self::finding(key_id.as_ref(), move |key_id| {
             let (resolver, key_id) = (resolver.clone(), key_id.to_owned());

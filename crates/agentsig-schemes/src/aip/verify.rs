@@ -148,7 +148,7 @@ impl<R: KeyResolver> Scheme for Aip<R> {
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
-        require_source(&self.resolver, Source::Secret, "aip needs a resolver with secrets")
+        require_secrets(&self.resolver)
     }
 }
 
@@ -156,6 +156,10 @@ impl<R> fmt::Debug for Aip<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Aip").field("window", &self.window).finish_non_exhaustive()
     }
+}
+
+pub(super) fn require_secrets(resolver: &impl KeyResolver) -> Result<(), ConfigError> {
+    require_source(resolver, Source::Secret, "aip needs a resolver with secrets")
 }
 
 pub(super) async fn secret(

@@ -142,6 +142,7 @@ impl<R: KeyResolver> Scheme for ApertoId<R> {
             Reason::Expired | Reason::NotYetValid => "timestamp_invalid",
             Reason::Replayed => "nonce_reused",
             Reason::BadSignature => "sig_invalid",
+            Reason::BodyTooLarge => "body_too_large",
             Reason::KeyRevoked => "revoked",
             Reason::KeyExpired => "expired",
             Reason::KeyUnavailable => "temperror",

@@ -56,7 +56,8 @@ impl SigilumSigner {
     fn introduce(&self, headers: &mut HeaderMap, subject: Option<Subject>) -> Result<(), Failure> {
         let fields = &self.identity.certificate.fields;
         let namespace = header_value(&fields.namespace)?;
-        let subject = subject.map(|subject| subject.0).or_else(|| headers.get(&SUBJECT).cloned());
+        let sent = headers.get(&SUBJECT).filter(|it| !it.as_bytes().trim_ascii().is_empty());
+        let subject = subject.map(|subject| subject.0).or_else(|| sent.cloned());
         let subject = subject.or_else(|| self.subject.clone().map(|subject| subject.0));
         headers.insert(&SUBJECT, subject.unwrap_or_else(|| namespace.clone()));
         headers.insert(&NAMESPACE, namespace);

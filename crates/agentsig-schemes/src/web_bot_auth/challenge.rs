@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use agentsig_core::keys::{Secret, SigningKey};
-use agentsig_core::{Failure, UnixTime, text};
+use agentsig_core::{Failure, UnixTime};
 use agentsig_rfc9421::{Component, SignatureParams, SignatureRequest};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -66,7 +66,8 @@ pub(super) fn issue_nonce(secret: &Secret, now: UnixTime) -> String {
 
 /// The last second at which a nonce that we issued may be used.
 pub(super) fn issued_until(secret: &Secret, nonce: &str) -> Result<UnixTime, Failure> {
-    let bytes = text::decode_base64(nonce).unwrap_or_default();
+    // Only our own spelling: another would count as a new nonce.
+    let bytes = URL_SAFE_NO_PAD.decode(nonce).unwrap_or_default();
     let stamp =
         bytes.split_at_checked(24).filter(|(stamp, tag)| secret.verify(&tagged(stamp), tag));
     let last = stamp.and_then(|(stamp, _)| stamp.first_chunk());

@@ -103,6 +103,9 @@ impl<R> WebBotAuth<R> {
         let directory = policy.directory.as_deref().map(AgentUrl::parse).transpose();
         let mistake = match (parsed, directory) {
             (Err(failure), _) | (_, Err(failure)) => failure.detail().to_owned(),
+            (Ok(None), _) if policy.keys.is_some() || policy.directory.is_some() => {
+                "an agent without a URL gets its key from WebBotAuth::pinned_keys".to_owned()
+            }
             (_, Ok(Some(_))) if policy.keys.is_some() => {
                 "give pinned keys or a directory, not both".to_owned()
             }

@@ -84,7 +84,12 @@ impl WebBotAuthSigner {
         };
         let label =
             wanted.filter(|label| !taken(label)).map_or_else(|| free_label(taken), str::to_owned);
-        let Some(agent) = &self.agent else { return Ok(label) };
+        let Some(agent) = &self.agent else {
+            // A verifier demands that it be covered, and then takes us for that agent.
+            return present.map_or(Ok(label), |_| {
+                Err(malformed("the request has a signature-agent, and this signer has no URL"))
+            });
+        };
 
         let mut value = wire::write(agent, (!self.quoted).then_some(&label))?;
         let lines =
