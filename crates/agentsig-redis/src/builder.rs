@@ -3,13 +3,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentsig_core::ConfigError;
+use futures_util::future::join_all;
 use redis::io::tcp::TcpSettings;
-use redis::{ConnectionAddr, ConnectionInfo, IntoConnectionInfo, ProtocolVersion};
+use redis::{Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, ProtocolVersion};
 use tokio::sync::Semaphore;
 
-use crate::connection::Target;
+use crate::cluster::{Cluster, Layout};
 use crate::link::Link;
-use crate::store::Store;
+use crate::store::{Servers, Store};
+use crate::target::Target;
 use crate::{ConnectError, RedisNonceStore, eviction, tls};
 
 /// Configures a [`RedisNonceStore`]. Mistakes are reported by [`connect`](Self::connect).
@@ -61,8 +63,8 @@ impl RedisNonceStoreBuilder {
 
     /// Sets how long a request waits for Redis, reconnecting included: 250 ms by default.
     ///
-    /// An attempt to connect outlives the requests that wait for it. Each of its steps gets this
-    /// long or a second, whichever is longer.
+    /// An attempt to connect outlives the requests that wait for it. It gets this long or a second,
+    /// whichever is longer.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
         self
@@ -93,11 +95,25 @@ impl RedisNonceStoreBuilder {
     /// TLS, aws-lc becomes the process's default rustls provider unless one is installed already.
     pub async fn connect(self) -> Result<RedisNonceStore, ConnectError> {
         self.check()?;
-        let target = self.target()?;
-        let connection = target.connect().await?;
-        eviction::check(&connection, &target).await;
+        let targets = self.targets()?;
+        let servers = match &targets[..] {
+            [single] if !self.cluster => {
+                let connection = single.connect().await?;
+                eviction::check(single).await;
+                Servers::Single(Box::new(Link::new(single.clone(), Some(connection))))
+            }
+            _ => {
+                let layout = Layout::discover(&targets).await?;
+                let nodes: Vec<_> = layout.nodes.values().cloned().collect();
+                // First, so that its connections are made while the check runs.
+                let cluster = Cluster::new(targets, layout);
+                join_all(nodes.iter().map(eviction::check)).await;
+                Servers::Cluster(cluster)
+            }
+        };
         Ok(RedisNonceStore(Arc::new(Store {
-            link: Link::new(target, connection, self.timeout),
+            servers,
+            timeout: self.timeout,
             namespace: self.namespace,
             clock_margin: self.clock_margin,
             in_flight: Semaphore::new(self.max_in_flight.min(Semaphore::MAX_PERMITS)),
@@ -107,9 +123,7 @@ impl RedisNonceStoreBuilder {
     fn check(&self) -> Result<(), ConfigError> {
         // Braces would be a hash tag, which puts every key on one node of a cluster.
         let allowed = |c: char| c.is_ascii_graphic() && !matches!(c, '{' | '}');
-        let problem = if self.urls.is_empty() {
-            "a Redis cluster needs at least one URL"
-        } else if self.namespace.is_empty() || !self.namespace.chars().all(allowed) {
+        let problem = if self.namespace.is_empty() || !self.namespace.chars().all(allowed) {
             "the namespace must be printable ASCII, without spaces or braces, and not empty"
         } else if self.timeout.is_zero() {
             "the timeout must be more than zero"
@@ -121,17 +135,27 @@ impl RedisNonceStoreBuilder {
         Err(ConfigError::new(problem))
     }
 
-    fn target(&self) -> Result<Target, ConfigError> {
+    fn targets(&self) -> Result<Vec<Target>, ConfigError> {
         let nodes: Vec<_> = self.urls.iter().map(|url| parse(url)).collect::<Result<_, _>>()?;
-        let roots = if matches!(nodes[0].addr(), ConnectionAddr::TcpTls { .. }) {
+        let uses_tls = |node: &ConnectionInfo| matches!(node.addr(), ConnectionAddr::TcpTls { .. });
+        let roots = if nodes.iter().any(uses_tls) {
             tls::prepare(&self.extra_cas)?
         } else if self.extra_cas.is_empty() {
             None
         } else {
             return Err(ConfigError::new("extra_ca needs a rediss:// URL"));
         };
-        Target::new(nodes, self.cluster, roots, self.timeout)
-            .map_err(|error| ConfigError::new("the Redis settings cannot work").with_source(error))
+        // Discovered nodes are reached in the same way as the one that named them.
+        if !nodes.iter().all(|node| uses_tls(node) == uses_tls(&nodes[0])) {
+            return Err(ConfigError::new("a cluster's URLs must not mix redis:// and rediss://"));
+        }
+        let target = |node| {
+            let Some(roots) = roots.clone() else { return Ok(Target::new(node, self.timeout)) };
+            let client = Client::build_with_tls(node, roots)
+                .map_err(|error| ConfigError::new("cannot set up TLS").with_source(error))?;
+            Ok(Target::new(client.get_connection_info().clone(), self.timeout))
+        };
+        nodes.into_iter().map(target).collect()
     }
 }
 

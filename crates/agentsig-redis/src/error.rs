@@ -14,7 +14,7 @@ pub enum ConnectError {
     #[error("cannot connect to Redis at {address}")]
     #[non_exhaustive]
     Unavailable {
-        /// The hosts and ports that were tried.
+        /// The host and port that were tried last.
         address: String,
         /// What went wrong.
         source: BoxError,
@@ -30,6 +30,10 @@ pub(crate) enum RecordError {
     Timeout,
     #[error("there is no connection to Redis")]
     Disconnected(#[source] Arc<ConnectError>),
+    #[error("the runtime on which the store connected has shut down")]
+    Stopped,
+    #[error("no node of the Redis cluster serves this nonce's slot")]
+    NoOwner,
     #[error("Redis did not record the nonce")]
     Command(#[from] RedisError),
     #[error("a reply from Redis was lost, so the nonce's record may be this request's own")]

@@ -1,36 +1,28 @@
 //! The start-up check for servers that make room by dropping keys.
 
 use agentsig_core::text::printable;
+use redis::InfoDict;
 
-use crate::connection::{Connection, Target};
+use crate::target::Target;
 
 /// Reads `INFO`, because hosted servers often forbid `CONFIG`.
-pub(crate) async fn check(connection: &Connection, target: &Target) {
-    let nodes = match connection.memory_info().await {
-        Ok(nodes) => nodes,
-        Err(error) => return warn_unknown(&target.address, &error.to_string()),
-    };
-    for (node, info) in &nodes {
-        let node = node.as_ref().unwrap_or(&target.address);
-        match info.get::<String>("maxmemory_policy").as_deref() {
-            Some("noeviction") => {}
-            // Without a limit, the policy never applies.
-            _ if info.get::<u64>("maxmemory") == Some(0) => {}
-            Some(policy) => tracing::warn!(
-                node = %printable(node),
-                policy = %printable(policy),
-                "when full, this Redis will evict live nonces and so admit replays: \
-                 set maxmemory-policy to noeviction"
-            ),
-            None => warn_unknown(node, "INFO does not give it"),
-        }
+pub(crate) async fn check(node: &Target) {
+    let info = node.ask::<InfoDict>(redis::cmd("INFO").arg("memory")).await.ok();
+    let field = |name| info.as_ref()?.get::<String>(name);
+    let node = node.address();
+    match field("maxmemory_policy").as_deref() {
+        Some("noeviction") => {}
+        // Without a limit, the policy never applies.
+        _ if field("maxmemory").as_deref() == Some("0") => {}
+        Some(policy) => tracing::warn!(
+            node = %printable(&node),
+            policy = %printable(policy),
+            "when full, this Redis will evict live nonces and so admit replays: \
+             set maxmemory-policy to noeviction"
+        ),
+        None => tracing::warn!(
+            node = %printable(&node),
+            "cannot read this Redis's maxmemory-policy with INFO: make sure that it is noeviction"
+        ),
     }
-}
-
-fn warn_unknown(node: &str, cause: &str) {
-    tracing::warn!(
-        node = %printable(node),
-        cause = %printable(cause),
-        "cannot read this Redis's maxmemory-policy: make sure that it is noeviction"
-    );
 }

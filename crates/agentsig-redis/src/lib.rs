@@ -29,12 +29,14 @@
 //!
 //! A nonce that is not recorded within the [timeout](RedisNonceStoreBuilder::timeout) is an error,
 //! and its request gets a 503. One background task then reconnects, at pauses that grow from 50 ms
-//! to a second. From its first failed attempt until Redis is back, requests fail without waiting.
+//! to a second. Once it has given up the old connection, requests fail without waiting.
 //!
-//! A command whose connection breaks may be sent again. If the first copy was carried out and only
-//! its reply was lost, the second finds that record, so a nonce is never new twice. The request is
-//! refused: as `nonce_store_unavailable` with a single server, and as `replayed` or
-//! `nonce_store_unavailable` with a cluster, whose client does not tell when it has retried.
+//! In a cluster this holds for each node: only the nonces that a failed node owns are refused,
+//! until it is back or a replica has taken over.
+//!
+//! A command whose connection breaks is sent once more. If the first copy was carried out and only
+//! its reply was lost, the second finds that record, so a nonce is never new twice. That cannot be
+//! told from a replay, so it too is an error and a 503.
 //!
 //! # Setting up Redis
 //!
@@ -45,14 +47,15 @@
 //! - There are no quotas: any agent that verifies can fill Redis, and then every new nonce is
 //!   refused. Limit strangers with an allow-list or a rate limit.
 //! - An ACL user needs `SET` on `<namespace>:*`, `PING` and `INFO`, and on a cluster also
-//!   `CLUSTER SLOTS`, `CLUSTER INFO` and `ASKING`.
+//!   `CLUSTER SLOTS` and `ASKING`.
 
 mod builder;
-mod connection;
+mod cluster;
 mod error;
 mod eviction;
 mod link;
 mod store;
+mod target;
 mod tls;
 
 pub use self::builder::RedisNonceStoreBuilder;

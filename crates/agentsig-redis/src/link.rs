@@ -1,4 +1,4 @@
-//! A connection that is replaced when it fails.
+//! A connection to one server, which is replaced when it fails.
 //!
 //! The redis crate reconnects only when a socket reports an error, which a frozen server or a
 //! dropped route never causes. Here a timeout counts too.
@@ -7,60 +7,67 @@ use std::error::Error;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use redis::aio::MultiplexedConnection;
 use redis::{Cmd, RedisError, RedisResult, Value};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
 use crate::ConnectError;
-use crate::connection::{Connection, Target};
 use crate::error::RecordError;
+use crate::target::Target;
 
 const MIN_PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Link {
-    state: watch::Receiver<State>,
+    pub(crate) target: Target,
+    /// `None` until the first attempt to connect has ended.
+    state: watch::Receiver<Option<State>>,
     keeper: JoinHandle<()>,
-    timeout: Duration,
 }
 
-pub(crate) struct Reply {
-    pub(crate) value: Value,
-    /// An earlier copy of the command may have been carried out.
+/// A command on its way, perhaps through several links.
+pub(crate) struct Request {
+    command: Cmd,
+    started: Instant,
+    timeout: Duration,
+    /// It follows a cluster's `ASK` redirect.
+    pub(crate) asking: bool,
+    /// An earlier copy may have been carried out.
     pub(crate) resent: bool,
 }
 
-type State = Result<Arc<Watched>, Arc<ConnectError>>;
+type State = Result<Arc<Connection>, Arc<ConnectError>>;
 
-/// Each connection has its own alarm, so that late failures on an old one cost no reconnection.
-struct Watched {
-    connection: Connection,
+/// Dropping it closes the socket and frees whatever is queued for it.
+struct Connection {
+    redis: MultiplexedConnection,
+    /// Each has its own, so that late failures on an old connection cost no reconnection.
     alarm: Notify,
 }
 
 impl Link {
-    pub(crate) fn new(target: Target, connection: Connection, timeout: Duration) -> Self {
-        let (publish, state) = watch::channel(Ok(Watched::new(connection)));
-        Self { state, keeper: tokio::spawn(keep(target, publish, timeout)), timeout }
+    /// Without a `connection`, it makes one in the background.
+    pub(crate) fn new(target: Target, connection: Option<MultiplexedConnection>) -> Self {
+        let (publish, state) = watch::channel(connection.map(Connection::new).map(Ok));
+        Self { keeper: tokio::spawn(keep(target.clone(), publish)), target, state }
     }
 
-    pub(crate) async fn send(&self, command: &Cmd) -> Result<Reply, RecordError> {
-        let mut state = self.state.clone();
-        let mut watched = current(&mut state)?;
+    pub(crate) async fn send(&self, request: &mut Request) -> Result<Value, RecordError> {
+        let left = request.timeout.saturating_sub(request.started.elapsed());
+        let (mut state, mut used) = (self.state.clone(), None);
         let exchange = async {
-            let first = watched.query(command).await;
+            let reply = used.insert(current(&mut state).await?).query(request).await;
             // Servers and proxies close idle connections, which should not cost a request.
-            let resent =
-                first.as_ref().is_err_and(RedisError::is_io_error) && state.changed().await.is_ok();
-            if !resent {
-                return Ok(Reply { value: first?, resent });
+            if reply.as_ref().is_err_and(RedisError::is_io_error) && state.changed().await.is_ok() {
+                request.resent = true;
+                return Ok(used.insert(current(&mut state).await?).query(request).await?);
             }
-            watched = current(&mut state)?;
-            Ok(Reply { value: watched.query(command).await?, resent })
+            Ok(reply?)
         };
-        timeout(self.timeout, exchange).await.unwrap_or_else(|_| {
-            watched.alarm.notify_one();
+        timeout(left, exchange).await.unwrap_or_else(|_| {
+            used.inspect(|connection| connection.alarm.notify_one());
             Err(RecordError::Timeout)
         })
     }
@@ -72,70 +79,75 @@ impl Drop for Link {
     }
 }
 
-impl Watched {
-    fn new(connection: Connection) -> Arc<Self> {
-        Arc::new(Self { connection, alarm: Notify::new() })
+impl Request {
+    pub(crate) fn new(command: Cmd, timeout: Duration) -> Self {
+        Self { command, started: Instant::now(), timeout, asking: false, resent: false }
+    }
+}
+
+impl Connection {
+    fn new(redis: MultiplexedConnection) -> Arc<Self> {
+        Arc::new(Self { redis, alarm: Notify::new() })
     }
 
-    async fn query(&self, command: &Cmd) -> RedisResult<Value> {
-        let reply = self.connection.query(command).await;
-        // A full Redis is the one failure that a new connection cannot mend. Even a refusal may come
-        // from a demoted primary, whose name now points elsewhere.
-        if reply.as_ref().is_err_and(|error| error.code() != Some("OOM")) {
+    async fn query(&self, request: &Request) -> RedisResult<Value> {
+        let mut redis = self.redis.clone();
+        let reply = if request.asking {
+            // A pipeline, so that no other request's command comes between the two.
+            let mut both = redis::pipe();
+            both.cmd("ASKING").add_command(request.command.clone());
+            let replies = both.ignore_errors().query_async::<(Value, Value)>(&mut redis).await;
+            replies.and_then(|(_, reply)| reply.extract_error())
+        } else {
+            request.command.query_async(&mut redis).await
+        };
+        // Any other refusal may come from a demoted primary, whose name now points elsewhere.
+        if reply.as_ref().is_err_and(|it| !matches!(it.code(), Some("OOM" | "MOVED" | "ASK"))) {
             self.alarm.notify_one();
         }
         reply
     }
+
+    async fn answers(&self) -> bool {
+        redis::cmd("PING").exec_async(&mut self.redis.clone()).await.is_ok()
+    }
 }
 
-fn current(state: &mut watch::Receiver<State>) -> Result<Arc<Watched>, RecordError> {
-    state.borrow_and_update().clone().map_err(RecordError::Disconnected)
+async fn current(
+    state: &mut watch::Receiver<Option<State>>,
+) -> Result<Arc<Connection>, RecordError> {
+    let state = state.wait_for(Option::is_some).await.ok().and_then(|state| state.clone());
+    state.ok_or(RecordError::Stopped)?.map_err(RecordError::Disconnected)
 }
 
 /// The only place that reconnects, so the rate of attempts does not depend on the rate of requests.
-async fn keep(target: Target, state: watch::Sender<State>, patience: Duration) {
+async fn keep(target: Target, state: watch::Sender<Option<State>>) {
     let mut pause = MIN_PAUSE;
     loop {
-        let since = Instant::now();
-        let old = state.borrow().clone().ok();
-        if let Some(old) = &old {
-            old.alarm.notified().await;
+        let (old, since) = (state.borrow().clone(), Instant::now());
+        if let Some(Ok(connection)) = &old {
+            connection.alarm.notified().await;
         }
         if since.elapsed() > MAX_PAUSE {
             pause = MIN_PAUSE;
         }
-        if let Some(new) = replacement(&target, old, patience).await {
-            match (&*state.borrow(), &new) {
-                (Ok(_), Err(error)) => {
-                    tracing::warn!(error = &**error as &dyn Error, "lost the connection to Redis");
-                }
-                (Err(_), Ok(_)) => tracing::info!(address = target.address, "reconnected to Redis"),
-                _ => {}
+        let new = target.connect().await.map(Connection::new).map_err(Arc::new);
+        let next = match (old, new) {
+            // The fault may lie with DNS, or with the server's limit on clients.
+            (Some(Ok(old)), Err(_)) if old.answers().await => Ok(old),
+            (Some(Ok(_)) | None, Err(error)) => {
+                tracing::warn!(error = &*error as &dyn Error, "Redis is unavailable");
+                Err(error)
             }
-            state.send_modify(|state| *state = new);
-        }
+            (Some(Err(_)), Ok(new)) => {
+                tracing::info!(address = target.address(), "Redis is available again");
+                Ok(new)
+            }
+            (_, new) => new,
+        };
+        state.send_replace(Some(next));
         // Servers that lost Redis together should not return in step.
         sleep(pause.mul_f64(rand::random_range(0.75..=1.0))).await;
         pause = (pause * 2).min(MAX_PAUSE);
     }
-}
-
-/// `None` if the old connection is the better one: it still serves, perhaps a cluster's healthy
-/// part, while the configured address or some node takes no new connection.
-async fn replacement(
-    target: &Target,
-    old: Option<Arc<Watched>>,
-    patience: Duration,
-) -> Option<State> {
-    let new = target.connect().await;
-    if let Some(old) = old {
-        let whole = match &new {
-            Ok(new) => new.reaches_all().await,
-            Err(_) => false,
-        };
-        if !whole && timeout(patience, old.connection.reaches_any()).await == Ok(true) {
-            return None;
-        }
-    }
-    Some(new.map(Watched::new).map_err(Arc::new))
 }

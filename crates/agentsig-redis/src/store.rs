@@ -4,26 +4,33 @@ use std::time::Duration;
 
 use agentsig_core::BoxError;
 use agentsig_core::nonce::{Freshness, Nonce, NonceStore};
-use redis::{Cmd, Value};
+use redis::Value;
 use tokio::sync::Semaphore;
 
+use crate::cluster::Cluster;
 use crate::error::RecordError;
-use crate::link::Link;
+use crate::link::{Link, Request};
 use crate::{ConnectError, RedisNonceStoreBuilder};
 
 /// 136 years. Callers choose their lifetimes, and Redis refuses an expiry that overflows.
 const MAX_EXPIRY: Duration = Duration::from_secs(u32::MAX as u64);
 
-/// A [`NonceStore`] that several servers share. Clones use one connection, which closes when the
-/// last is dropped.
+/// A [`NonceStore`] that several servers share. Clones use one connection to each node, which
+/// closes when the last is dropped.
 #[derive(Clone)]
 pub struct RedisNonceStore(pub(crate) Arc<Store>);
 
 pub(crate) struct Store {
-    pub(crate) link: Link,
+    pub(crate) servers: Servers,
+    pub(crate) timeout: Duration,
     pub(crate) namespace: String,
     pub(crate) clock_margin: Duration,
     pub(crate) in_flight: Semaphore,
+}
+
+pub(crate) enum Servers {
+    Single(Box<Link>),
+    Cluster(Cluster),
 }
 
 impl RedisNonceStore {
@@ -62,20 +69,20 @@ impl fmt::Debug for RedisNonceStore {
 impl Store {
     async fn record(&self, nonce: &Nonce<'_>) -> Result<Freshness, RecordError> {
         let _permit = self.in_flight.try_acquire().map_err(|_| RecordError::Busy)?;
-        let reply = self.link.send(&self.command(nonce)).await?;
-        match reply.value {
+        let key = format!("{}:v1:nonce:{}", self.namespace, hex::encode(nonce.key()));
+        let expiry = nonce.ttl().saturating_add(self.clock_margin).min(MAX_EXPIRY);
+        let mut command = redis::cmd("SET");
+        command.arg(&key).arg(1).arg("NX").arg("PX").arg(expiry.as_millis() as u64);
+        let mut request = Request::new(command, self.timeout);
+        let reply = match &self.servers {
+            Servers::Single(link) => link.send(&mut request).await?,
+            Servers::Cluster(cluster) => cluster.send(&key, &mut request).await?,
+        };
+        match reply {
             Value::Okay => Ok(Freshness::New),
-            Value::Nil if reply.resent => Err(RecordError::Unsure),
+            Value::Nil if request.resent => Err(RecordError::Unsure),
             Value::Nil => Ok(Freshness::Replayed),
             _ => Err(RecordError::Reply),
         }
-    }
-
-    fn command(&self, nonce: &Nonce<'_>) -> Cmd {
-        let key = format!("{}:v1:nonce:{}", self.namespace, hex::encode(nonce.key()));
-        let expiry = nonce.ttl().saturating_add(self.clock_margin).min(MAX_EXPIRY);
-        let mut set = redis::cmd("SET");
-        set.arg(key).arg(1).arg("NX").arg("PX").arg(expiry.as_millis() as u64);
-        set
     }
 }

@@ -50,7 +50,7 @@ async fn settings_that_cannot_work_are_named_without_the_password() {
         (plain().timeout(Duration::ZERO), "timeout"),
         (plain().max_in_flight(0), "max_in_flight"),
         (RedisNonceStore::cluster([""; 0]), "at least one URL"),
-        (RedisNonceStore::cluster([at("redis", ""), at("rediss", "")]), "different TLS modes"),
+        (RedisNonceStore::cluster([at("redis", ""), at("rediss", "")]), "must not mix"),
     ] {
         let debug = format!("{builder:?}");
         let error = builder.connect().await.unwrap_err();
@@ -87,7 +87,7 @@ async fn a_failed_login_is_reported_at_start_up_without_the_password() {
 async fn the_documented_permissions_are_enough() {
     let user = "user shop on >p@ss/word ~agentsig:* +set +ping +info";
     let redis = Redis::start(user).await;
-    let cluster = Cluster::start(&format!("{user} +cluster|slots +cluster|info +asking")).await;
+    let cluster = Cluster::start(&format!("{user} +cluster|slots +asking")).await;
     let url = |redis: &Redis| format!("redis://shop:p%40ss%2Fword@127.0.0.1:{}", redis.port);
     assert_eq!(warnings(RedisNonceStore::cluster([url(&cluster.nodes[0])])).await, "");
     let (store, log) = connect(RedisNonceStore::builder(url(&redis))).await;

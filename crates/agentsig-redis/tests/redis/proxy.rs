@@ -16,6 +16,7 @@ pub(crate) struct Proxy {
     /// Connections numbered below this stay open and carry nothing.
     silent_below: AtomicUsize,
     lose_reply: AtomicBool,
+    refuse: AtomicBool,
 }
 
 impl Proxy {
@@ -27,6 +28,9 @@ impl Proxy {
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
                 let (proxy, number) = (Arc::clone(&shared), shared.accepted.fetch_add(1, SeqCst));
+                if proxy.refuse.load(SeqCst) {
+                    continue;
+                }
                 proxy.open.fetch_add(1, SeqCst);
                 tokio::spawn(async move {
                     let _ = proxy.relay(client, number, redis_port).await;
@@ -52,6 +56,10 @@ impl Proxy {
     /// Drops every byte of today's connections for good, as a firewall that forgot them would.
     pub(crate) fn silence_open_connections(&self) {
         self.silent_below.store(self.accepted(), SeqCst);
+    }
+
+    pub(crate) fn refuse_new_connections(&self) {
+        self.refuse.store(true, SeqCst);
     }
 
     /// Closes the connection in place of the next `OK`.

@@ -9,7 +9,7 @@ use agentsig_core::test_util::{NonceRule, check_nonce_store};
 use agentsig_redis::RedisNonceStore;
 
 use crate::server::{Cluster, Redis, Tls};
-use crate::{describe, patient, record, record_fresh};
+use crate::{describe, eventually, patient, record, record_fresh};
 
 #[tokio::test]
 #[ignore = "needs redis-server"]
@@ -33,7 +33,10 @@ async fn a_cluster_found_from_one_node_conforms_and_shares_the_load() {
     let cluster = Cluster::start("").await;
     let store = patient(RedisNonceStore::cluster([cluster.nodes[0].url()])).await;
     check_nonce_store(&store).await.unwrap();
-    assert!(cluster.nodes.iter().all(|node| node.run::<usize>("DBSIZE") > 5000));
+    for node in &cluster.nodes {
+        assert!(node.run::<usize>("DBSIZE") > 5000);
+        assert!(!node.run::<String>("INFO errorstats").contains("MOVED"));
+    }
 }
 
 #[tokio::test]
@@ -108,4 +111,37 @@ async fn a_server_that_evicts_fails_the_suite() {
     let redis = Redis::start("maxmemory 3mb\nmaxmemory-policy volatile-lru").await;
     let violation = check_nonce_store(&patient(redis.builder()).await).await.unwrap_err();
     assert_eq!(violation.rule(), NonceRule::NeverEvicts);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn nonces_stay_spent_while_their_slot_moves_to_another_node() {
+    // Nodes then leave their host out of layouts and redirects, as behind a load balancer.
+    let cluster = Cluster::start("cluster-preferred-endpoint-type unknown-endpoint").await;
+    let store = patient(cluster.builder()).await;
+    assert_eq!(record(&store, "moving").await, Ok(New));
+    let (from, to): (Vec<_>, Vec<_>) = cluster.nodes.iter().partition(|node| node.run("DBSIZE"));
+    let (from, to) = (from[0], to[0]);
+    let key: String = from.run("RANDOMKEY");
+    let slot: u16 = from.run(&format!("CLUSTER KEYSLOT {key}"));
+    let [from_id, to_id] = [from, to].map(|node| node.run::<String>("CLUSTER MYID"));
+    let redirected = |code| from.run::<String>("INFO errorstats").contains(code);
+    assert!(!redirected("MOVED"));
+
+    to.run::<()>(&format!("CLUSTER SETSLOT {slot} IMPORTING {from_id}"));
+    from.run::<()>(&format!("CLUSTER SETSLOT {slot} MIGRATING {to_id}"));
+    from.run::<()>(&format!("MIGRATE 127.0.0.1 {} {key} 0 30000", to.port));
+    assert_eq!(record(&store, "moving").await, Ok(Replayed));
+    assert!(redirected("ASK"));
+
+    for node in [to, from] {
+        node.run::<()>(&format!("CLUSTER SETSLOT {slot} NODE {to_id}"));
+    }
+    assert_eq!(record(&store, "moving").await, Ok(Replayed));
+    assert!(redirected("MOVED"));
+    eventually("the new owner is asked first", async || {
+        from.run::<()>("CONFIG RESETSTAT");
+        record(&store, "moving").await == Ok(Replayed) && !redirected("MOVED")
+    })
+    .await;
 }

@@ -1,0 +1,187 @@
+//! Sends each key to the node of a Redis Cluster that owns it.
+//!
+//! The redis crate's cluster client dials a dead node again for every request, and holds back all
+//! requests while it dials a frozen one. With a [`Link`] to each, a node fails alone.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use agentsig_core::ConfigError;
+use rand::seq::SliceRandom;
+use redis::Value;
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+
+use crate::ConnectError;
+use crate::error::RecordError;
+use crate::link::{Link, Request};
+use crate::target::Target;
+
+const SLOTS: u16 = 16_384;
+const MAX_REDIRECTS: usize = 3;
+const REFRESH_PAUSE: Duration = Duration::from_millis(500);
+
+pub(crate) struct Cluster {
+    shared: Arc<Shared>,
+    refresher: JoinHandle<()>,
+}
+
+struct Shared {
+    routes: Mutex<Routes>,
+    stale: Notify,
+}
+
+struct Routes {
+    /// In the order of their slots.
+    owners: Vec<(RangeInclusive<u16>, Arc<Link>)>,
+    links: HashMap<String, Arc<Link>>,
+    /// A link may be made during a request, on a runtime that ends sooner than the store's.
+    runtime: Handle,
+}
+
+/// One node's view of the cluster.
+pub(crate) struct Layout {
+    primaries: Vec<(RangeInclusive<u16>, Target)>,
+    /// Replicas included, by address.
+    pub(crate) nodes: HashMap<String, Target>,
+}
+
+impl Cluster {
+    pub(crate) fn new(seeds: Vec<Target>, layout: Layout) -> Self {
+        let mut routes =
+            Routes { owners: Vec::new(), links: HashMap::new(), runtime: Handle::current() };
+        routes.follow(&layout);
+        let shared = Arc::new(Shared { routes: routes.into(), stale: Notify::new() });
+        Self { refresher: tokio::spawn(Arc::clone(&shared).refresh(seeds, layout)), shared }
+    }
+
+    pub(crate) async fn send(
+        &self,
+        key: &str,
+        request: &mut Request,
+    ) -> Result<Value, RecordError> {
+        let reply = self.route(key, request).await;
+        if reply.is_err() {
+            self.shared.stale.notify_one();
+        }
+        reply
+    }
+
+    async fn route(&self, key: &str, request: &mut Request) -> Result<Value, RecordError> {
+        // Keys hold no hash tag, so the whole key counts.
+        let slot = crc16::State::<crc16::XMODEM>::calculate(key.as_bytes()) % SLOTS;
+        let mut link = self.shared.routes().owner(slot).ok_or(RecordError::NoOwner)?;
+        for _ in 0..MAX_REDIRECTS {
+            let reply = link.send(request).await;
+            let Err(RecordError::Command(error)) = &reply else { return reply };
+            let Some((host, port)) = error.redirect_node().and_then(|(to, _)| split(to)) else {
+                return reply;
+            };
+            // `ASK` holds for this key only, while its slot is being moved.
+            request.asking = error.code() == Some("ASK");
+            if !request.asking {
+                self.shared.stale.notify_one();
+            }
+            link = self.shared.routes().link(&link.target.peer(host, port));
+        }
+        link.send(request).await
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.refresher.abort();
+    }
+}
+
+impl Shared {
+    async fn refresh(self: Arc<Self>, seeds: Vec<Target>, mut layout: Layout) {
+        loop {
+            self.stale.notified().await;
+            // In a new order each time, because a node that is cut off may have an old view.
+            let mut nodes: Vec<_> = layout.nodes.values().cloned().collect();
+            nodes.shuffle(&mut rand::rng());
+            nodes.extend(
+                seeds.iter().filter(|seed| !layout.nodes.contains_key(&seed.address())).cloned(),
+            );
+            // If none answers, the links say so.
+            if let Ok(found) = Layout::discover(&nodes).await {
+                self.routes().follow(&found);
+                layout = found;
+            }
+            tokio::time::sleep(REFRESH_PAUSE).await;
+        }
+    }
+
+    fn routes(&self) -> MutexGuard<'_, Routes> {
+        self.routes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Routes {
+    fn owner(&self, slot: u16) -> Option<Arc<Link>> {
+        let index = self.owners.partition_point(|(slots, _)| *slots.end() < slot);
+        let (slots, link) = self.owners.get(index)?;
+        slots.contains(&slot).then(|| Arc::clone(link))
+    }
+
+    fn link(&mut self, node: &Target) -> Arc<Link> {
+        let _runtime = self.runtime.enter();
+        let entry = self.links.entry(node.address());
+        Arc::clone(entry.or_insert_with(|| Link::new(node.clone(), None).into()))
+    }
+
+    fn follow(&mut self, layout: &Layout) {
+        let primaries = layout.primaries.iter();
+        self.owners = primaries.map(|(slots, node)| (slots.clone(), self.link(node))).collect();
+        self.owners.sort_by_key(|(slots, _)| *slots.end());
+        // What neither a slot nor a request uses is closed.
+        self.links.retain(|_, link| Arc::strong_count(link) > 1);
+    }
+}
+
+impl Layout {
+    /// The view of the first of `nodes` that has one, or the last one's error.
+    pub(crate) async fn discover(nodes: &[Target]) -> Result<Self, ConnectError> {
+        let mut found = Err(ConfigError::new("a Redis cluster needs at least one URL").into());
+        for node in nodes {
+            if found.is_err() {
+                found = Self::read(node).await;
+            }
+        }
+        found
+    }
+
+    async fn read(node: &Target) -> Result<Self, ConnectError> {
+        let ranges: Vec<Vec<Value>> = node.ask(redis::cmd("CLUSTER").arg("SLOTS")).await?;
+        Self::parse(&ranges, node)
+            .ok_or_else(|| node.unavailable("CLUSTER SLOTS names no slots, or cannot be read"))
+    }
+
+    /// A range is its first slot, its last, its primary and its replicas.
+    fn parse(ranges: &[Vec<Value>], asked: &Target) -> Option<Self> {
+        let number = |value| redis::from_redis_value_ref::<u16>(value).ok();
+        let node = |value| match Value::as_sequence(value)? {
+            [host, port, ..] => {
+                let host: Option<String> = redis::from_redis_value_ref(host).ok()?;
+                Some(asked.peer(&host.unwrap_or_default(), number(port)?))
+            }
+            _ => None,
+        };
+        let mut layout = Self { primaries: Vec::new(), nodes: HashMap::new() };
+        for range in ranges {
+            let [first, last, primary, ..] = &range[..] else { return None };
+            layout.primaries.push((number(first)?..=number(last)?, node(primary)?));
+            layout.nodes.extend(range[2..].iter().filter_map(node).map(|it| (it.address(), it)));
+        }
+        (!layout.nodes.is_empty()).then_some(layout)
+    }
+}
+
+fn split(address: &str) -> Option<(&str, u16)> {
+    let (host, port) = address.rsplit_once(':')?;
+    Some((host, port.parse().ok()?))
+}
