@@ -2,9 +2,9 @@ use agentsig_core::resolve::Standing;
 use moka::sync::Cache;
 
 /// Bytes for named agents, and as many again for strangers.
-const ROOM: u64 = 16 << 20;
-/// An entry's cost beyond its key, in bytes.
-const OVERHEAD: usize = 1024;
+const ROOM: u64 = 32 << 20;
+/// The most that an entry costs beyond its key, in bytes.
+const OVERHEAD: usize = 3072;
 
 /// What a scheme remembers about keys between requests. Strangers cannot crowd named agents out.
 pub(crate) struct Memo<V> {
@@ -14,8 +14,7 @@ pub(crate) struct Memo<V> {
 
 impl<V: Clone + Send + Sync + 'static> Memo<V> {
     pub(crate) fn new() -> Self {
-        let weigh =
-            |key: &String, _: &V| u32::try_from(2 * key.len() + OVERHEAD).unwrap_or(u32::MAX);
+        let weigh = |key: &String, _: &V| u32::try_from(key.len() + OVERHEAD).unwrap_or(u32::MAX);
         let cache = || Cache::builder().max_capacity(ROOM).weigher(weigh).build();
         Self { named: cache(), strangers: cache() }
     }

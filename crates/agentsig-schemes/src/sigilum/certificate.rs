@@ -59,8 +59,11 @@ impl Fields {
     pub(super) fn from_header(value: &str) -> Result<Self, Failure> {
         let json = text::decode_base64(value)
             .ok_or_else(|| malformed("sigilum-agent-cert is not base64"))?;
-        serde_json::from_slice(&json)
-            .map_err(|error| malformed(format!("the certificate is not valid: {error}")))
+        let fields: Self = serde_json::from_slice(&json)
+            .map_err(|error| malformed(format!("the certificate is not valid: {error}")))?;
+        // With one spelling of the proof, a certificate equals itself however it was sent.
+        let proof = text::decode_base64(&fields.proof.sig).unwrap_or_default();
+        Ok(fields.with_proof(&proof))
     }
 
     pub(super) fn to_header(&self) -> String {

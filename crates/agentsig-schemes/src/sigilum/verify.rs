@@ -17,14 +17,23 @@ use super::wire::{self, AGENT_CERT, AGENT_KEY, DID_PREFIX, NAMESPACE, SUBJECT};
 use crate::common::{malformed, require_source, single, uncovered};
 use crate::memo::Memo;
 
+/// Room for the longest namespace and an expiry. A header padded beyond it is not remembered.
+const MAX_PROVEN_HEADER: usize = 1024;
+
 /// Verifies Sigilum. The verifier cannot be built unless the resolver has a source of approvals.
 #[must_use]
 pub struct Sigilum<R> {
     resolver: R,
     max_age: Duration,
     skew: Duration,
-    /// Approved certificates whose proof holds, by the text of their header.
-    proven: Memo<Arc<Certificate>>,
+    /// By key id, which a stranger cannot vary as they can the header's spelling.
+    proven: Memo<Arc<Proven>>,
+}
+
+/// An approved certificate whose proof holds, and a header that spells it.
+struct Proven {
+    header: String,
+    certificate: Arc<Certificate>,
 }
 
 impl<R> Sigilum<R> {
@@ -91,10 +100,14 @@ impl<R> Sigilum<R> {
     /// Reads the certificate, and checks that the other headers and `key_id` agree with it.
     fn identify(&self, headers: &HeaderMap, key_id: &str) -> Result<Lookup, Failure> {
         let header = single(headers, &AGENT_CERT)?;
-        let (certificate, unproven) = match self.proven.get(header) {
-            Some(certificate) => (certificate, None),
-            None => {
-                (Arc::new(Certificate::new(Fields::from_header(header)?)?), Some(header.to_owned()))
+        let (certificate, unproven) = match self.proven.get(key_id) {
+            Some(proven) if proven.header == header => (proven.certificate.clone(), None),
+            proven => {
+                let fields = Fields::from_header(header)?;
+                match proven.filter(|proven| proven.certificate.fields == fields) {
+                    Some(proven) => (proven.certificate.clone(), None),
+                    None => (Arc::new(Certificate::new(fields)?), Some(header.to_owned())),
+                }
             }
         };
         let (fields, subject) = (&certificate.fields, single(headers, &SUBJECT)?);
@@ -194,7 +207,7 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
 
     async fn resolve(
         &self,
-        _: &Claim,
+        claim: &Claim,
         lookup: Lookup,
         context: Context,
     ) -> Result<Credential, Failure> {
@@ -212,8 +225,9 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
                 format!("the key {public_key} is not approved for {namespace}"),
             )
         })?;
-        if let Some(header) = unproven {
-            self.proven.insert(header, details.certificate.clone(), standing);
+        if let Some(header) = unproven.filter(|header| header.len() <= MAX_PROVEN_HEADER) {
+            let proven = Proven { header, certificate: details.certificate.clone() };
+            self.proven.insert(claim.key_id().to_owned(), Arc::new(proven), standing);
         }
         Ok(Credential::new(details.key().clone()).with_standing(standing).with_details(details))
     }
