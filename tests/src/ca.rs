@@ -67,6 +67,13 @@ impl TestCa {
         config
     }
 
+    /// A certificate for 127.0.0.1 and its private key, in PEM, for a server in another process.
+    pub fn loopback_identity(&self) -> String {
+        let params = CertificateParams::new(["127.0.0.1".into()]).unwrap();
+        let key = KeyPair::generate().unwrap();
+        params.signed_by(&key, &self.0).unwrap().pem() + &key.serialize_pem()
+    }
+
     fn issue(&self, name: &str, certificate: Certificate) -> CertifiedKey {
         let names = match certificate {
             Certificate::WrongName => vec!["wrong.test".to_owned()],

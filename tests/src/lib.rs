@@ -4,6 +4,7 @@
 
 mod ca;
 mod dns;
+mod site;
 mod tls;
 
 use std::time::Duration;
@@ -12,6 +13,7 @@ use agentsig_resolve::{Resolver, ResolverBuilder};
 
 pub use self::ca::{Certificate, TestCa};
 pub use self::dns::{DnsFault, DnsQuery, DnsServer};
+pub use self::site::{Site, Visit};
 pub use self::tls::TlsServer;
 
 /// A resolver that asks only `dns`, trusts `ca` and may connect to loopback.

@@ -4,6 +4,7 @@ mod zone;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use agentsig::apertoid::Zone;
 use hickory_resolver::proto::op::{Message, OpCode, ResponseCode};
 use hickory_resolver::proto::rr::rdata::{CNAME, NS, TXT};
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
@@ -89,6 +90,11 @@ impl DnsServer {
     /// Replaces the TXT records at `name` with one that is made of these strings.
     pub fn set_txt_strings(&self, name: &str, ttl: u32, strings: &[&str]) {
         self.set(name, RecordType::TXT, ttl, [txt(strings.iter().map(|it| it.as_bytes()))]);
+    }
+
+    /// Publishes an ApertoID agent's records.
+    pub fn publish(&self, zone: &Zone, ttl: u32) {
+        zone.records().for_each(|(name, text)| self.set_txt(name, ttl, &[&text]));
     }
 
     /// Replaces the addresses of `name`.

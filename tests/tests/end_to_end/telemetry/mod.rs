@@ -1,0 +1,4 @@
+//! What an operator's metrics and logs receive.
+
+mod logs;
+mod metrics;
