@@ -1,0 +1,73 @@
+//! What each fuzz target does with an input. None may panic, and each asserts what must hold
+//! beyond that. The test below runs them all on seeded mutations, without a fuzzer.
+
+mod ed25519;
+mod parsers;
+mod requests;
+mod world;
+
+/// One fuzz target.
+#[derive(Debug)]
+pub struct Target {
+    /// Its name for `cargo fuzz run`.
+    pub name: &'static str,
+    /// Checks one input.
+    pub check: fn(&[u8]),
+    /// Inputs that reach deep into the code.
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+const fn target(name: &'static str, check: fn(&[u8]), seeds: fn() -> Vec<Vec<u8>>) -> Target {
+    Target { name, check, seeds }
+}
+
+/// Every target. The four that are named after a scheme start from that scheme's requests alone.
+pub const TARGETS: &[Target] = &[
+    target("aip", requests::pipeline, || world::requests(&["aip"])),
+    target("apertoid", requests::pipeline, || world::requests(&["apertoid"])),
+    target("apertoid_records", requests::apertoid_records, requests::record_seeds),
+    target("ed25519", ed25519::check, ed25519::seeds),
+    target("http_caching", parsers::http_caching, parsers::caching_seeds),
+    target("keys", parsers::keys, parsers::key_seeds),
+    target("pipeline", requests::pipeline, || world::requests(&world::SCHEMES)),
+    target("rfc9421", parsers::rfc9421, parsers::rfc9421_seeds),
+    target("sigilum", requests::pipeline, || world::requests(&["sigilum"])),
+    target("sigilum_certificate", requests::sigilum_certificate, requests::certificate_seeds),
+    target("urls", parsers::urls, parsers::url_seeds),
+    target("web_bot_auth", requests::pipeline, || world::requests(&["web-bot-auth"])),
+];
+
+/// Checks `input` with the target called `name`.
+pub fn run(name: &str, input: &[u8]) {
+    (TARGETS.iter().find(|target| target.name == name).expect("a target's name").check)(input);
+}
+
+fn seeds(texts: &[&str]) -> Vec<Vec<u8>> {
+    texts.iter().map(|text| text.as_bytes().to_vec()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::seq::IndexedRandom;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn every_target_holds_on_its_seeds_and_on_mutations_of_them() {
+        let mut rng = StdRng::seed_from_u64(4);
+        for target in TARGETS {
+            let seeds = (target.seeds)();
+            seeds.iter().for_each(|seed| (target.check)(seed));
+            for _ in 0..400 {
+                let [mut input, donor] = [(); 2].map(|()| seeds.choose(&mut rng).unwrap().clone());
+                let (at, from) =
+                    (rng.random_range(0..input.len()), rng.random_range(0..donor.len()));
+                let cut = at..input.len().min(at + rng.random_range(0..4));
+                input.splice(cut, donor[from..].iter().copied().take(rng.random_range(0..4)));
+                (target.check)(&input);
+            }
+        }
+    }
+}
