@@ -1,0 +1,19 @@
+//! Compiles the samples in the README and in `docs/` as doctests.
+
+macro_rules! pages {
+    ($($name:ident = $path:literal,)*) => {
+        $(#[cfg(doctest)] #[doc = include_str!($path)] mod $name {})*
+    };
+}
+
+pages! {
+    readme = "../README.md",
+    aip = "../docs/aip.md",
+    apertoid = "../docs/apertoid.md",
+    deploying = "../docs/deploying.md",
+    keys = "../docs/keys.md",
+    sigilum = "../docs/sigilum.md",
+    signing = "../docs/signing.md",
+    verifying = "../docs/verifying.md",
+    web_bot_auth = "../docs/web-bot-auth.md",
+}
