@@ -149,7 +149,12 @@ async fn no_control_character_from_a_caller_reaches_an_event() {
     for (_, signer) in &agents[..2] {
         assert_eq!(call(&site, signer).await, "403 unknown_key");
     }
+    let location = HeaderValue::from_bytes(IN_HEADER.as_bytes()).unwrap();
+    world.web.respond((StatusCode::FOUND, [("location", location)]));
+    let moved = WebBotAuthSigner::new(SigningKey::generate(), world.web.origin() + "/moved");
+    assert_eq!(call(&site, &moved.unwrap()).await, "503 key_unavailable");
 
+    assert_logged(&["redirect", "odd\\t"]);
     assert_logged(&["odd\\r\\nERROR forged"]);
     assert_eq!(
         events(|line| line.contains(|it: char| it.is_control() || it == '\u{202e}')),
