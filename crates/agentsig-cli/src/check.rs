@@ -1,0 +1,250 @@
+//! `agentsig check`
+
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use agentsig::apertoid::Policy;
+use agentsig::keys::{KeySet, VerifyingKey};
+use agentsig::resolve::Standing;
+use agentsig::sigilum::Identity;
+use agentsig::web_bot_auth::AgentUrl;
+use agentsig::{ApertoId, Clock, Failure, KeyResolver, Resolver, Scheme, SystemClock, UnixTime};
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::config::{Config, DiscoveryFlags};
+use crate::output::{BAD, GOOD, PLAIN, Table, WARN};
+use crate::{files, time};
+
+const EXAMPLES: &str = "\
+Examples:
+  agentsig check https://bot.example --key agent.key
+  agentsig check bot@example.com
+  agentsig check did:sigilum:alice --key identity.json --config agentsig.toml
+  agentsig check aip:partner-1 --config agentsig.toml";
+
+/// Look an agent up as a verifier would, and report what is wrong or about to expire
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Check {
+    /// An https URL, SELECTOR@DOMAIN, did:sigilum:NAMESPACE or aip:KEY_ID
+    agent: String,
+    /// A key or Sigilum identity that must be among those found
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+    /// Look up with this file's discovery settings, approvals and secrets
+    #[arg(long, value_name = "FILE", conflicts_with = "DiscoveryFlags")]
+    config: Option<PathBuf>,
+    /// Check as of this time: Unix seconds or RFC 3339
+    #[arg(long, value_name = "TIME", value_parser = time::parse)]
+    at: Option<UnixTime>,
+    /// Warn of what expires within this many days
+    #[arg(long, value_name = "DAYS", default_value_t = 14)]
+    warn_days: u16,
+    #[command(flatten)]
+    discovery: DiscoveryFlags,
+}
+
+impl Check {
+    pub(crate) async fn run(self) -> Result<ExitCode> {
+        let config = match &self.config {
+            Some(path) => Config::load(path)?,
+            None => Config::from_flags(&self.discovery),
+        };
+        let resolver = config.resolver()?.build()?;
+        let mut findings = Findings {
+            table: Table::default(),
+            failed: false,
+            now: self.at.unwrap_or(SystemClock.now()),
+            notice: Duration::from_hours(24 * u64::from(self.warn_days)),
+        };
+        let agent = self.agent.trim();
+        if agent.contains("://") {
+            self.directory(&agent.parse()?, &config, &resolver, &mut findings).await?;
+        } else if let Some(namespace) = agent.strip_prefix("did:sigilum:") {
+            self.approval(namespace, &resolver, &mut findings).await?;
+        } else if let Some(key_id) = agent.strip_prefix("aip:") {
+            self.secret(key_id, &resolver, &mut findings).await?;
+        } else if agent.contains('@') {
+            let agent = agent.strip_prefix("apertoid:").unwrap_or(agent);
+            self.records(agent, resolver, &mut findings).await?;
+        } else {
+            bail!("an agent is an https URL, SELECTOR@DOMAIN, did:sigilum:NAMESPACE or aip:KEY_ID");
+        }
+        findings.table.print()?;
+        Ok(if findings.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    }
+
+    async fn directory(
+        &self,
+        url: &AgentUrl,
+        config: &Config,
+        resolver: &Resolver,
+        findings: &mut Findings,
+    ) -> Result<()> {
+        let wanted = self.wanted()?;
+        findings.table.row(PLAIN, "agent", url.id());
+        findings.table.row(PLAIN, "directory", url.directory());
+        let keys = match resolver.directory(url.directory(), "", Standing::Named).await {
+            Ok(keys) => keys,
+            Err(error) => {
+                findings.error(Failure::from(error));
+                return Ok(());
+            }
+        };
+        keys.skipped().for_each(|why| findings.warning(why));
+        let mut usable = Vec::new();
+        for key in keys.keys() {
+            match key.in_force(findings.now, Duration::ZERO) {
+                Ok(found) => {
+                    findings.in_force(&describe(found), key.expires());
+                    usable.push(found);
+                }
+                Err(why) => {
+                    findings.warning(format_args!("{}: {}", describe(key.key()), why.detail()))
+                }
+            }
+        }
+        if usable.is_empty() {
+            findings.error("the directory has no key that is in force");
+        }
+        findings.expect(&wanted, &usable);
+
+        let strict = config.resolver()?.require_signed_directories().build()?;
+        if let Err(error) = strict.directory(url.directory(), "", Standing::Named).await {
+            let why = Failure::from(error);
+            findings.warning(format_args!(
+                "some verifiers require a signed directory: {}",
+                why.detail()
+            ));
+        }
+        Ok(())
+    }
+
+    async fn records(
+        &self,
+        agent: &str,
+        resolver: Resolver,
+        findings: &mut Findings,
+    ) -> Result<()> {
+        let (wanted, scheme) = (self.wanted()?, ApertoId::new(resolver));
+        let id = scheme.canonical_id(&format!("apertoid:{agent}"));
+        let id = id.with_context(|| format!("{agent:?} is not SELECTOR@DOMAIN"))?;
+        findings.table.row(PLAIN, "agent", id);
+        match scheme.lookup(agent, findings.now).await {
+            Ok(found) => {
+                findings.table.row(PLAIN, "url", found.url());
+                findings.table.row(
+                    PLAIN,
+                    "dnssec",
+                    if found.dnssec() { "proven" } else { "not proven" },
+                );
+                findings.in_force(&describe(found.key()), found.expires());
+                findings.expect(&wanted, &[found.key()]);
+                if found.policy() != Policy::Reject {
+                    let policy = found.policy();
+                    findings
+                        .warning(format_args!("with p={policy}, verifiers may pass forgeries on"));
+                }
+            }
+            Err(failure) => findings.error(failure),
+        }
+        Ok(())
+    }
+
+    async fn approval(
+        &self,
+        namespace: &str,
+        resolver: &Resolver,
+        findings: &mut Findings,
+    ) -> Result<()> {
+        let (Some(path), Some(_)) = (&self.key, &self.config) else {
+            bail!(
+                "checking a Sigilum agent needs its identity as --key, and approvals in --config"
+            );
+        };
+        let identity = Identity::from_file(path)?;
+        let key = identity.public_key();
+        match resolver.approval(namespace, identity.verifying_key(), Standing::Named).await {
+            _ if identity.namespace() != namespace => {
+                findings.error(format_args!("the identity is that of {}", identity.id()));
+            }
+            Ok(Some(_)) => findings.ok(format_args!("{key} is approved for {namespace}")),
+            Ok(None) => findings.error(format_args!("{key} is not approved for {namespace}")),
+            Err(error) => findings.error(Failure::from(error)),
+        }
+        Ok(())
+    }
+
+    async fn secret(
+        &self,
+        key_id: &str,
+        resolver: &Resolver,
+        findings: &mut Findings,
+    ) -> Result<()> {
+        ensure!(self.config.is_some(), "checking an AIP agent needs the secrets in --config");
+        let mut wanted = None;
+        if let Some(path) = &self.key {
+            let own = Resolver::builder().secrets(files::aip_secrets(path)?).build()?;
+            let secret = own.secret(key_id, Standing::Named).await?;
+            wanted = Some(secret.with_context(|| format!("{} lacks this key id", path.display()))?);
+        }
+        match resolver.secret(key_id, Standing::Named).await {
+            Ok(Some(secret)) if wanted.is_some_and(|wanted| wanted != secret) => {
+                findings.error(format_args!("{key_id} has another secret than --key"));
+            }
+            Ok(Some(_)) => findings.ok(format_args!("{key_id} has a secret")),
+            Ok(None) => findings.error(format_args!("{key_id} has no secret")),
+            Err(error) => findings.error(Failure::from(error)),
+        }
+        Ok(())
+    }
+
+    fn wanted(&self) -> Result<KeySet> {
+        Ok(self.key.as_deref().map(files::public_keys).transpose()?.unwrap_or_default())
+    }
+}
+
+struct Findings {
+    table: Table,
+    failed: bool,
+    now: UnixTime,
+    /// How long before an expiry the warning comes.
+    notice: Duration,
+}
+
+impl Findings {
+    fn in_force(&mut self, what: &str, expires: Option<UnixTime>) {
+        match expires {
+            Some(end) if end <= self.now + self.notice => {
+                self.warning(format_args!("{what} expires soon, at {}", time::show(end)));
+            }
+            Some(end) => self.ok(format_args!("{what}, until {}", time::show(end))),
+            None => self.ok(what),
+        }
+    }
+
+    fn expect(&mut self, wanted: &KeySet, usable: &[&VerifyingKey]) {
+        for key in wanted.keys().iter().filter(|key| !usable.contains(&key.key())) {
+            self.error(format_args!("{} is not published and in force", describe(key.key())));
+        }
+    }
+
+    fn ok(&mut self, text: impl Display) {
+        self.table.row(GOOD, "ok", text);
+    }
+
+    fn warning(&mut self, text: impl Display) {
+        self.table.row(WARN, "warning", text);
+    }
+
+    fn error(&mut self, text: impl Display) {
+        self.failed = true;
+        self.table.row(BAD, "error", text);
+    }
+}
+
+fn describe(key: &VerifyingKey) -> String {
+    format!("{} key {}", key.algorithm(), key.thumbprint().unwrap_or_default())
+}

@@ -1,0 +1,153 @@
+//! `[discovery]`, and the flags that stand in for it.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use agentsig::Resolver;
+use agentsig::keys::KeySet;
+use agentsig::resolve::{ResolverBuilder, ResolverLimits};
+use anyhow::Result;
+use serde::Deserialize;
+
+use super::values::{Chain, Secs, set};
+use crate::files;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Discovery {
+    nameservers: Option<Vec<Nameserver>>,
+    dnssec: bool,
+    dnssec_trust_anchor: Option<PathBuf>,
+    extra_ca: Option<PathBuf>,
+    dangerous_allow_networks: Vec<String>,
+    user_agent: Option<String>,
+    require_signed_directories: bool,
+    pinned_directories: BTreeMap<String, PathBuf>,
+    pinned_txt: BTreeMap<String, Vec<String>>,
+
+    max_cache_bytes: Option<usize>,
+    max_stranger_lookups: Option<usize>,
+    max_stranger_refreshes: Option<usize>,
+    max_named_lookups: Option<usize>,
+    max_name_bytes: Option<usize>,
+    lookup_timeout_secs: Option<Secs>,
+    max_backoff_secs: Option<Secs>,
+    max_retry_after_secs: Option<Secs>,
+    max_directory_bytes: Option<usize>,
+    max_directory_keys: Option<usize>,
+    min_ttl_secs: Option<Secs>,
+    max_ttl_secs: Option<Secs>,
+    max_stale_secs: Option<Secs>,
+    refetch_interval_secs: Option<Secs>,
+    max_dns_ttl_secs: Option<Secs>,
+    max_dns_negative_ttl_secs: Option<Secs>,
+    secret_ttl_secs: Option<Secs>,
+    secret_negative_ttl_secs: Option<Secs>,
+    secrets_file_ttl_secs: Option<Secs>,
+    feed_interval_secs: Option<Secs>,
+    max_feed_age_secs: Option<Secs>,
+    max_feed_pages: Option<usize>,
+    max_feed_bytes: Option<usize>,
+    feed_timeout_secs: Option<Secs>,
+    did_ttl_secs: Option<Secs>,
+}
+
+impl Discovery {
+    pub(super) fn resolver(&self, folder: &Path) -> Result<ResolverBuilder> {
+        let nameservers = self.nameservers.as_ref().map(|all| all.iter().map(|server| server.0));
+        let mut resolver = Resolver::builder()
+            .limits(self.limits())
+            .with(nameservers, ResolverBuilder::nameservers)
+            .when(self.dnssec, ResolverBuilder::dnssec)
+            .dangerous_allow_networks(&self.dangerous_allow_networks)
+            .with(self.user_agent.as_ref(), ResolverBuilder::user_agent)
+            .when(self.require_signed_directories, ResolverBuilder::require_signed_directories);
+        if let Some(path) = &self.dnssec_trust_anchor {
+            resolver = resolver.dnssec_trust_anchor(files::read_text(&folder.join(path))?.as_str());
+        }
+        if let Some(path) = &self.extra_ca {
+            let authorities = files::certificates(&folder.join(path))?;
+            resolver = authorities.iter().fold(resolver, ResolverBuilder::extra_ca);
+        }
+        for (url, path) in &self.pinned_directories {
+            resolver = resolver.pin_directory(url, KeySet::from_file(folder.join(path))?);
+        }
+        for (name, records) in &self.pinned_txt {
+            resolver = resolver.pin_txt(name, records);
+        }
+        Ok(resolver)
+    }
+
+    fn limits(&self) -> ResolverLimits {
+        let mut limits = ResolverLimits::default();
+        set(&mut limits.max_cache_bytes, self.max_cache_bytes);
+        set(&mut limits.max_stranger_lookups, self.max_stranger_lookups);
+        set(&mut limits.max_stranger_refreshes, self.max_stranger_refreshes);
+        set(&mut limits.max_named_lookups, self.max_named_lookups);
+        set(&mut limits.max_name_bytes, self.max_name_bytes);
+        set(&mut limits.lookup_timeout, self.lookup_timeout_secs);
+        set(&mut limits.max_backoff, self.max_backoff_secs);
+        set(&mut limits.max_retry_after, self.max_retry_after_secs);
+        set(&mut limits.max_directory_bytes, self.max_directory_bytes);
+        set(&mut limits.max_directory_keys, self.max_directory_keys);
+        set(&mut limits.min_ttl, self.min_ttl_secs);
+        set(&mut limits.max_ttl, self.max_ttl_secs);
+        set(&mut limits.max_stale, self.max_stale_secs);
+        set(&mut limits.refetch_interval, self.refetch_interval_secs);
+        set(&mut limits.max_dns_ttl, self.max_dns_ttl_secs);
+        set(&mut limits.max_dns_negative_ttl, self.max_dns_negative_ttl_secs);
+        set(&mut limits.secret_ttl, self.secret_ttl_secs);
+        set(&mut limits.secret_negative_ttl, self.secret_negative_ttl_secs);
+        set(&mut limits.secrets_file_ttl, self.secrets_file_ttl_secs);
+        set(&mut limits.feed_interval, self.feed_interval_secs);
+        set(&mut limits.max_feed_age, self.max_feed_age_secs);
+        set(&mut limits.max_feed_pages, self.max_feed_pages);
+        set(&mut limits.max_feed_bytes, self.max_feed_bytes);
+        set(&mut limits.feed_timeout, self.feed_timeout_secs);
+        set(&mut limits.did_ttl, self.did_ttl_secs);
+        limits
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Discovery, without --config")]
+pub(crate) struct DiscoveryFlags {
+    /// Ask this DNS server instead of the system's
+    #[arg(long, value_name = "IP[:PORT]", value_parser = |text: &str| Nameserver::try_from(text.to_owned()))]
+    nameserver: Vec<Nameserver>,
+    /// Validate TXT records with DNSSEC
+    #[arg(long)]
+    dnssec: bool,
+    /// Trust these certificate authorities besides the system's
+    #[arg(long, value_name = "FILE")]
+    extra_ca: Option<PathBuf>,
+    /// Fetch from this network too, though it is not public
+    #[arg(long, value_name = "CIDR")]
+    dangerous_allow_network: Vec<String>,
+}
+
+impl From<&DiscoveryFlags> for Discovery {
+    fn from(flags: &DiscoveryFlags) -> Self {
+        Self {
+            nameservers: Some(flags.nameserver.clone()).filter(|servers| !servers.is_empty()),
+            dnssec: flags.dnssec,
+            extra_ca: flags.extra_ca.clone(),
+            dangerous_allow_networks: flags.dangerous_allow_network.clone(),
+            ..Self::default()
+        }
+    }
+}
+
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+struct Nameserver(SocketAddr);
+
+impl TryFrom<String> for Nameserver {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let address = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53)));
+        address.map(Self).map_err(|_| "expected an IP address, with or without a port")
+    }
+}

@@ -1,0 +1,82 @@
+//! The `agentsig` command: makes and publishes keys, signs requests, explains signatures, and
+//! verifies them in front of any origin.
+
+mod check;
+mod config;
+mod files;
+mod keygen;
+mod output;
+mod proxy;
+mod publish;
+mod sign;
+mod time;
+mod verify;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser};
+
+const EXAMPLES: &str = "\
+Examples:
+  agentsig keygen --out agent.key
+  agentsig publish directory --key agent.key
+  agentsig check https://bot.example
+  agentsig sign --scheme web-bot-auth --key agent.key --agent https://bot.example $URL | curl -H @- $URL
+  agentsig verify request.txt
+  agentsig proxy --config agentsig.toml
+
+Exit status: 0 for success, 1 for a negative result, 2 for bad usage, configuration or input.";
+
+/// Signs and verifies the requests of AI agents: Web Bot Auth, ApertoID, Sigilum and AIP
+#[derive(Parser)]
+#[command(name = "agentsig", version, after_help = EXAMPLES)]
+enum Command {
+    Keygen(keygen::Keygen),
+    #[command(subcommand)]
+    Publish(publish::Publish),
+    Sign(sign::Sign),
+    Verify(verify::Verify),
+    Check(check::Check),
+    Proxy(proxy::Proxy),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(agentsig completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+fn main() -> ExitCode {
+    run(Command::parse()).unwrap_or_else(|error| {
+        output::error(&error);
+        ExitCode::from(2)
+    })
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let status = runtime.block_on(command.run());
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    status
+}
+
+impl Command {
+    async fn run(self) -> Result<ExitCode> {
+        match self {
+            Self::Verify(verify) => return verify.run().await,
+            Self::Check(check) => return check.run().await,
+            Self::Keygen(keygen) => keygen.run()?,
+            Self::Publish(publish) => publish.run().await?,
+            Self::Sign(sign) => sign.run().await?,
+            Self::Proxy(proxy) => proxy.run().await?,
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "agentsig", &mut script);
+                output::print(&String::from_utf8(script)?)?;
+            }
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}

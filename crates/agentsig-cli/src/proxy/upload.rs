@@ -1,0 +1,90 @@
+//! A request body on its way upstream.
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use agentsig::Verdict;
+use bytes::Bytes;
+use http_body::{Body, Frame, SizeHint};
+use hyper::body::Incoming;
+use tokio::time::Instant;
+
+use super::headers;
+
+/// The caller's body. It filters the trailers, and reports its progress.
+pub(super) struct Upload {
+    pub(super) body: agentsig::tower::Body<Incoming>,
+    pub(super) verdict: Verdict,
+    pub(super) progress: Progress,
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+        let mut polled = Pin::new(&mut self.body).poll_frame(cx);
+        let turn = match polled {
+            Poll::Pending | Poll::Ready(Some(Err(_))) => Side::Caller,
+            Poll::Ready(_) => Side::Upstream,
+        };
+        self.progress.pass_to(turn);
+        if let Poll::Ready(Some(Ok(frame))) = &mut polled
+            && let Some(trailers) = frame.trailers_mut()
+        {
+            headers::prepare_trailers(trailers, &self.verdict);
+        }
+        polled
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+/// Whose turn it is, and since when. A long upload that keeps moving must not time out.
+#[derive(Clone)]
+pub(super) struct Progress(Arc<Mutex<(Side, Instant)>>);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Side {
+    Caller,
+    Upstream,
+}
+
+impl Progress {
+    pub(super) fn new() -> Self {
+        Self(Arc::new(Mutex::new((Side::Upstream, Instant::now()))))
+    }
+
+    pub(super) fn turn(&self) -> (Side, Instant) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Ends when one side has kept the other waiting for `limit`, and says which.
+    pub(super) async fn stalled(&self, limit: Duration) -> Side {
+        loop {
+            match self.turn() {
+                (side, since) if since.elapsed() >= limit => return side,
+                (_, since) => tokio::time::sleep_until(since + limit).await,
+            }
+        }
+    }
+
+    fn pass_to(&self, side: Side) {
+        let mut turn = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        // Asking a silent caller again is no progress.
+        if side == Side::Upstream || turn.0 == Side::Upstream {
+            *turn = (side, Instant::now());
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Sends a request that has passed to the upstream, and brings its response back.
+
+use std::convert::Infallible;
+use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use agentsig::{BoxError, Origin, Verdict};
+use anyhow::{Context as _, Result, anyhow};
+use http::{Request, Response, StatusCode, Uri, Version};
+use http_body::Body as _;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+
+use super::access_log::UpstreamError;
+use super::upload::{Progress, Side, Upload};
+use super::{Body, headers, plain, tls};
+use crate::config::ProxySettings;
+use crate::output;
+
+/// Under the 5 s after which Node and Apache close theirs, so that we do not send into a close.
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+
+type Passed = Request<agentsig::tower::Body<Incoming>>;
+type Failed = (StatusCode, anyhow::Error);
+
+/// It is spoken to in HTTP/1.1, where `Host` need not be the name that is connected to.
+#[derive(Clone)]
+pub(super) struct Upstream(Arc<Inner>);
+
+struct Inner {
+    client: Client<HttpsConnector<HttpConnector>, Upload>,
+    origin: Uri,
+    timeout: Duration,
+}
+
+impl Upstream {
+    pub(super) fn new(settings: &ProxySettings, folder: &Path) -> Result<Self> {
+        let origin: Origin = settings.upstream.parse()?;
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(settings.connect_timeout));
+        let extra_ca = settings.upstream_extra_ca.as_ref().map(|path| folder.join(path));
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls::client(&origin, extra_ca.as_deref())?)
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(POOL_IDLE_TIMEOUT)
+            .build(connector);
+        let (origin, timeout) = (origin.to_string().parse()?, settings.upstream_timeout);
+        Ok(Self(Arc::new(Inner { client, origin, timeout })))
+    }
+
+    async fn forward(&self, request: Passed) -> Result<Response<Body>, Failed> {
+        let progress = Progress::new();
+        let (request, caller) =
+            self.prepare(request, &progress).map_err(|error| (StatusCode::BAD_REQUEST, error))?;
+        let mut response = tokio::select! {
+            sent = self.0.client.request(request) => sent.map_err(|error| blame(error.into(), &progress))?,
+            side = progress.stalled(self.0.timeout) => return Err(match side {
+                Side::Caller => (StatusCode::REQUEST_TIMEOUT, anyhow!("the caller's body stalled")),
+                Side::Upstream => (StatusCode::GATEWAY_TIMEOUT, anyhow!("the upstream did not answer in time")),
+            }),
+        };
+        let is_websocket = headers::is_websocket(response.headers());
+        headers::prepare_response(response.headers_mut());
+        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+            let unasked =
+                || (StatusCode::BAD_GATEWAY, anyhow!("the upstream switched protocols unasked"));
+            let caller = caller.filter(|_| is_websocket).ok_or_else(unasked)?;
+            headers::set_websocket(response.headers_mut());
+            tokio::spawn(tunnel(caller, hyper::upgrade::on(&mut response)));
+        }
+        *response.version_mut() = Version::HTTP_11;
+        Ok(response.map(|body| body.map_err(BoxError::from).boxed_unsync()))
+    }
+
+    /// The request for the upstream, and the caller's side of a WebSocket if it asks for one.
+    fn prepare(
+        &self,
+        request: Passed,
+        progress: &Progress,
+    ) -> Result<(Request<Upload>, Option<OnUpgrade>)> {
+        let (mut head, body) = request.into_parts();
+        let verdict: Verdict = head.extensions.remove().context("the request has no verdict")?;
+        let peer: SocketAddr = head.extensions.remove().context("the request has no peer")?;
+        let caller = head.extensions.remove().filter(|_| headers::asks_for_websocket(&head));
+        headers::prepare_request(&mut head, &verdict, peer.ip(), !body.is_end_stream());
+        if caller.is_some() {
+            headers::set_websocket(&mut head.headers);
+        }
+        let mut uri = self.0.origin.clone().into_parts();
+        uri.path_and_query = head.uri.path_and_query().cloned();
+        (head.uri, head.version) = (Uri::from_parts(uri)?, Version::HTTP_11);
+        Ok((
+            Request::from_parts(head, Upload { body, verdict, progress: progress.clone() }),
+            caller,
+        ))
+    }
+}
+
+impl tower::Service<Passed> for Upstream {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = Pin<Box<dyn Future<Output = Result<Response<Body>, Infallible>> + Send>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Passed) -> Self::Future {
+        let upstream = self.clone();
+        Box::pin(async move {
+            Ok(upstream.forward(request).await.unwrap_or_else(|(status, error)| {
+                let mut response = plain(status);
+                response.extensions_mut().insert(UpstreamError(output::describe(&error)));
+                response
+            }))
+        })
+    }
+}
+
+fn blame(error: anyhow::Error, progress: &Progress) -> Failed {
+    let mut io_errors = error.chain().filter_map(|cause| cause.downcast_ref::<io::Error>());
+    let mut hyper_errors = error.chain().filter_map(|cause| cause.downcast_ref::<hyper::Error>());
+    let status = if progress.turn().0 == Side::Caller && hyper_errors.any(hyper::Error::is_user) {
+        StatusCode::BAD_REQUEST
+    } else if io_errors.any(|cause| cause.kind() == io::ErrorKind::TimedOut) {
+        StatusCode::GATEWAY_TIMEOUT
+    } else {
+        StatusCode::BAD_GATEWAY
+    };
+    (status, error)
+}
+
+async fn tunnel(caller: OnUpgrade, upstream: OnUpgrade) {
+    if let Ok((caller, upstream)) = tokio::try_join!(caller, upstream) {
+        // Either side may hang up at any time.
+        let _ =
+            tokio::io::copy_bidirectional(&mut TokioIo::new(caller), &mut TokioIo::new(upstream))
+                .await;
+    }
+}

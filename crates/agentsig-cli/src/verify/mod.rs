@@ -1,0 +1,141 @@
+//! `agentsig verify`
+
+mod diagnose;
+mod fixes;
+mod keys;
+mod pasted;
+mod report;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use agentsig::{Clock, Origin, Outcome, SystemClock, UnixTime, Verifier};
+use anyhow::{Context, Result, anyhow};
+use http::header::HOST;
+
+use self::diagnose::Diagnosis;
+use self::keys::{KeyFlags, Keys};
+use self::pasted::Pasted;
+use self::report::Report;
+use crate::config::{Config, DiscoveryFlags};
+use crate::{files, time};
+
+const EXAMPLES: &str = "\
+Examples:
+  agentsig verify request.txt
+  agentsig verify --config agentsig.toml --at 2030-01-31T12:00:00Z --json request.txt
+  curl -sv -H @headers.txt $URL 2>&1 | agentsig verify --key agent.key -";
+
+/// Verify a raw HTTP request, and explain the result
+///
+/// Nonces are neither looked up nor recorded, so a request can be verified any number of times.
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Verify {
+    /// The request as sent, as pasted, or as `curl -v` shows it; - for stdin
+    file: PathBuf,
+    /// Verify as the proxy would with this file [default: every scheme, and the origin from Host]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["origin", "KeyFlags", "DiscoveryFlags"])]
+    config: Option<PathBuf>,
+    /// Verify as of this time: Unix seconds or RFC 3339
+    #[arg(long, value_name = "TIME", value_parser = time::parse)]
+    at: Option<UnixTime>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Take the body from this file, byte for byte
+    #[arg(long, value_name = "FILE")]
+    body: Option<PathBuf>,
+    /// The origin that the request was sent to, whatever its Host says
+    #[arg(long, value_name = "URL")]
+    origin: Option<Origin>,
+    #[command(flatten)]
+    keys: KeyFlags,
+    #[command(flatten)]
+    discovery: DiscoveryFlags,
+}
+
+impl Verify {
+    pub(crate) async fn run(self) -> Result<ExitCode> {
+        let name = files::name(&self.file);
+        let body = self.body.as_deref().map(files::read).transpose()?;
+        let pasted = pasted::parse(&files::read(&self.file)?, body);
+        let mut pasted = pasted.map_err(|problem| anyhow!("{name}: {problem}"))?;
+        let config = match &self.config {
+            Some(path) => Config::load(path)?,
+            None => self.assume_config(&mut pasted).context(name)?,
+        };
+        let Pasted { request, mut notes, .. } = pasted;
+        let now = self.at.unwrap_or(SystemClock.now());
+        let (keys, verifier) = match &self.config {
+            Some(path) => self.verifier(&config, now).with_context(|| files::name(path))?,
+            None => self.verifier(&config, now)?,
+        };
+        let verdict = verifier.verify(&request).await;
+        notes.extend(self.keys.note());
+
+        let mut diagnoses = Vec::new();
+        for (index, signature) in verdict.signatures().iter().enumerate() {
+            diagnoses.push(match (signature.failure(), signature.claim()) {
+                (Some(_), Some(claim)) => {
+                    let probe = probe(&config, &keys, claim.validity().created())?;
+                    diagnose::diagnose(&probe, &request, index).await
+                }
+                _ => Diagnosis::default(),
+            });
+        }
+        let report = Report::new(&request, &verdict, diagnoses, notes);
+        if self.json {
+            report.print_json()?
+        } else {
+            report.print()?
+        }
+        Ok(if verdict.outcome() == Outcome::Verified {
+            ExitCode::SUCCESS
+        } else {
+            ExitCode::FAILURE
+        })
+    }
+
+    /// A verifier with a nonce store of its own, which ends with the process.
+    fn verifier(&self, config: &Config, now: UnixTime) -> Result<(Keys, Verifier)> {
+        let keys = Keys::new(config.resolver()?, &self.keys, self.config.is_some())?;
+        let verifier = config.verifier(&keys, |scheme| self.keys.adjust(keys.pin(scheme)))?;
+        Ok((keys, verifier.clock(now).build()?))
+    }
+
+    fn assume_config(&self, pasted: &mut Pasted) -> Result<Config> {
+        let request = &mut pasted.request;
+        if let Some(origin) = self.origin.as_ref().filter(|_| request.uri().authority().is_none()) {
+            request.headers_mut().entry(HOST).or_insert(origin.authority().parse()?);
+        }
+        let host = request.uri().authority().map(|authority| authority.as_str());
+        let host = host.or_else(|| request.headers().get(HOST)?.to_str().ok());
+        let host = host.context("the request has no Host header; add one, or give --origin")?;
+        let origin = match &self.origin {
+            Some(origin) => origin.clone(),
+            None => {
+                let is_loopback =
+                    format!("http://{host}").parse().is_ok_and(|it: Origin| it.is_secure());
+                let scheme =
+                    pasted.scheme.as_deref().unwrap_or(if is_loopback { "http" } else { "https" });
+                let origin = format!("{scheme}://{host}").parse().context("Host")?;
+                pasted.notes.push(format!(
+                    "with no --config, the origin {origin} is taken from Host, which a server must never trust"
+                ));
+                origin
+            }
+        };
+        Ok(Config::from_flags(&self.discovery).accepting(origin.to_string(), host.to_owned()))
+    }
+}
+
+/// A verifier that overlooks what would stop a signature short of being checked: its age, its
+/// lifetime, a test key, a missing approval. Its verdicts only ever feed a diagnosis.
+fn probe(config: &Config, keys: &Keys, created: UnixTime) -> Result<Verifier> {
+    let verifier = config.verifier(&keys.approving_all(), |scheme| {
+        keys.pin(scheme).max_lifetime(Duration::MAX).dangerous_allow_test_keys()
+    })?;
+    Ok(verifier.clock(created).build()?)
+}
