@@ -92,7 +92,11 @@ impl Sign {
         head.uri = self.url;
         head.headers.extend(self.header);
 
-        let body = Some(body.as_deref().unwrap_or_default());
+        // A scheme that can leave a body uncovered is not told that one it has not seen is empty.
+        let body = body.as_deref().or(signer.needs_body().then_some(&[]));
+        if body.is_none() && !head.method.is_safe() {
+            output::message("With no --body, the signature does not cover the body.");
+        }
         let mut request = if self.dangerous_allow_http {
             OutgoingRequest::dangerous_allow_http(&mut head, body)?
         } else {

@@ -151,7 +151,10 @@ fn is_covered(name: &str, verdict: &Verdict) -> bool {
 
 /// Some servers merge trailers into the headers.
 fn is_allowed_trailer(name: &str, verdict: &Verdict) -> bool {
-    !(is_reserved(name) || is_impostor(name, verdict) || is_protected(name, verdict) || name == X_FORWARDED_FOR)
+    !(is_reserved(name)
+        || is_impostor(name, verdict)
+        || is_protected(name, verdict)
+        || name == X_FORWARDED_FOR)
 }
 
 fn remove_hop_by_hop(headers: &mut HeaderMap, keep: impl Fn(&str) -> bool) {

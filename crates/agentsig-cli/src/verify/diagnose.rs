@@ -52,10 +52,11 @@ pub(super) async fn diagnose(
     let mut mistake = milliseconds(signature);
     if mistake.is_none() && matches == Some(false) {
         let mut bases = other_bases(base.unwrap_or_default(), request).into_iter();
-        mistake = match bases.find(|(_, base)| signature.would_match(base)) {
-            Some((mistake, _)) => Some(mistake),
-            None => other_request_that_fits(probe, request, index).await,
-        };
+        mistake =
+            match bases.find(|(_, other)| Some(&**other) != base && signature.would_match(other)) {
+                Some((mistake, _)) => Some(mistake),
+                None => other_request_that_fits(probe, request, index).await,
+            };
     }
     Diagnosis { base: base.map(str::to_owned), matches, mistake }
 }
@@ -193,6 +194,9 @@ fn other_targets(request: &Request<Bytes>) -> Vec<(Mistake, String)> {
         ));
     };
     add("query", path.to_owned(), "the signer left the query out, or it was added on the way");
+    for (at, _) in query.match_indices('&').take(8) {
+        add("query", format!("{path}{}", &query[..at]), "parameters were added after signing");
+    }
     for (at, _) in path.match_indices('/').skip(1).take(8) {
         let cause = format!("the signer left the prefix {} out, or a proxy added it", &path[..at]);
         add("path_prefix", format!("{}{query}", &path[at..]), &cause);

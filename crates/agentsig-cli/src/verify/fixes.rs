@@ -9,10 +9,15 @@ pub(super) const UNSIGNED: &str = "check that the signature's headers were paste
     strips them, that its scheme has a table in the configuration, and that a Web Bot Auth signature \
     has tag=\"web-bot-auth\"";
 
-pub(super) fn likely_fix(signature: &SignatureVerdict, mistake: Option<&Mistake>) -> Option<String> {
+pub(super) fn likely_fix(
+    signature: &SignatureVerdict,
+    mistake: Option<&Mistake>,
+) -> Option<String> {
     let reason = signature.failure()?.reason();
     let fix = match reason {
-        _ if mistake.is_some_and(|mistake| mistake.explains(reason)) => "correct the mistake that the diagnosis names",
+        _ if mistake.is_some_and(|mistake| mistake.explains(reason)) => {
+            "correct the mistake that the diagnosis names"
+        }
         Reason::Expired | Reason::NotYetValid => {
             let created = time::show(signature.claim()?.validity().created());
             return Some(format!(

@@ -1,0 +1,126 @@
+//! Failures, timeouts, limits and shutdown.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+
+use crate::running::{PATIENCE, Proxy, Scripted, echoing, read_all, read_until};
+use crate::support::{Folder, assert_has};
+
+const GET: &str = "GET / HTTP/1.1\nHost: api.example\n\n";
+const OK: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\ndone";
+/// With an empty SETTINGS frame.
+const H2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+
+#[track_caller]
+pub(crate) fn assert_waits(stream: &mut TcpStream) {
+    stream.set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+    assert!(stream.read(&mut [0]).is_err());
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+}
+
+fn start(settings: &str) -> (Folder, Scripted, Proxy) {
+    let (folder, upstream) = (Folder::new(), Scripted::new());
+    let proxy = Proxy::observing(&folder, &upstream.url(), settings);
+    (folder, upstream, proxy)
+}
+
+#[test]
+fn an_upstream_that_hangs_up_is_a_502() {
+    let (_folder, upstream, proxy) = start("");
+    let mut caller = proxy.open(GET);
+    drop(upstream.accept());
+    read_until(&mut caller, "\r\n\r\n502 Bad Gateway\n");
+}
+
+#[test]
+fn a_silent_upstream_is_a_504_and_a_silent_caller_a_408() {
+    let (_folder, _upstream, proxy) = start("upstream_timeout_secs = 1");
+    assert_has(&read_until(&mut proxy.open(GET), "\r\n"), "504");
+    let stalled = "PUT / HTTP/1.1\nHost: api.example\nContent-Length: 9\n\nhalf";
+    assert_has(&read_until(&mut proxy.open(stalled), "\r\n"), "408");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upload_that_keeps_moving_outlasts_the_upstream_timeout() {
+    let folder = Folder::new();
+    let proxy = Proxy::observing(&folder, &echoing().await, "upstream_timeout_secs = 2");
+    let mut caller =
+        proxy.open("PUT / HTTP/1.1\nHost: a\nContent-Length: 30\nConnection: close\n\n");
+    for _ in 0..30 {
+        std::thread::sleep(Duration::from_millis(100));
+        caller.write_all(b"x").unwrap();
+    }
+    assert_has(&read_all(caller), r#""size":30"#);
+}
+
+#[test]
+fn a_head_that_never_ends_is_cut_off_in_every_protocol() {
+    let (folder, upstream, proxy) = start("header_timeout_secs = 1");
+    // HEADERS for `GET /` on stream 1, whole, and for stream 3, to be continued.
+    let whole = b"\0\0\x06\x01\x05\0\0\0\x01\x82\x86\x84\x01\x01a";
+    let unfinished = b"\0\0\x01\x01\x01\0\0\0\x03\x82";
+    let starts = [
+        Vec::new(),
+        b"GET / HTTP/1.1\r\nHo".to_vec(),
+        H2_PREFACE[..9].to_vec(),
+        [H2_PREFACE, unfinished].concat(),
+        [H2_PREFACE, whole, unfinished].concat(),
+    ];
+    let callers = starts.map(|start| {
+        let mut caller = proxy.open("");
+        caller.write_all(&start).unwrap();
+        caller
+    });
+    let settings = format!("header_timeout_secs = 1\n{}", crate::proxy_traffic::tls(&folder).1);
+    let with_tls = Proxy::observing(&folder, &upstream.url(), &settings);
+    for caller in callers.into_iter().chain([with_tls.open("\x16\x03\x01")]) {
+        let started = Instant::now();
+        read_all(caller);
+        assert!(started.elapsed() < PATIENCE / 2);
+    }
+}
+
+#[test]
+fn a_stream_on_which_nothing_moves_is_closed() {
+    let (_folder, upstream, proxy) = start("idle_timeout_secs = 2");
+    let caller = proxy.open(GET);
+    let (mut origin, _) = upstream.accept();
+    origin.write_all(&OK[..OK.len() - 1]).unwrap();
+    assert!(read_all(caller).ends_with("don"));
+}
+
+#[test]
+fn a_connection_over_the_limit_waits_for_a_place() {
+    let (_folder, _upstream, proxy) = start("max_connections = 1");
+    let first = proxy.open("");
+    let mut second = proxy.open("CONNECT a:1 HTTP/1.1\n\n");
+    assert_waits(&mut second);
+    drop(first);
+    assert_has(&read_until(&mut second, "\r\n"), "405");
+}
+
+#[cfg(unix)]
+#[test]
+fn sigterm_lets_a_request_finish_and_does_not_wait_for_idle_connections() {
+    let (_folder, upstream, mut proxy) =
+        start("shutdown_timeout_secs = 600\nheader_timeout_secs = 600");
+    let (idle, caller) = (proxy.open(""), proxy.open(GET));
+    let (mut origin, _) = upstream.accept();
+    proxy.terminate();
+    assert_eq!(read_all(idle), "");
+    origin.write_all(OK).unwrap();
+    assert!(read_all(caller).ends_with("done"));
+    assert!(proxy.child.wait().unwrap().success());
+}
+
+#[cfg(unix)]
+#[test]
+fn shutdown_is_bounded() {
+    let (_folder, upstream, mut proxy) = start("shutdown_timeout_secs = 0.5");
+    let caller = proxy.open(GET);
+    let _silent = upstream.accept();
+    proxy.terminate();
+    assert_eq!(read_all(caller), "");
+    assert!(proxy.child.wait().unwrap().success());
+}
