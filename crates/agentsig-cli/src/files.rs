@@ -48,8 +48,9 @@ pub(crate) fn aip_secrets(path: &Path) -> Result<Secrets> {
     let text = read_text(path)?;
     let text = text.trim();
     // Base64 ends in `=`. Anywhere else it marks a table, and a broken table is no secret.
-    let is_table =
-        text.trim_end_matches('=').contains(['=', '\n', '\r', '"']) || text.contains(" =");
+    let is_table = text.trim_end_matches('=').contains(['=', '\n', '\r', '"'])
+        || text.contains(" =")
+        || text.starts_with(['\'', '“', '‘']);
     if is_table {
         return Ok(Secrets::file(path)?);
     }

@@ -70,6 +70,7 @@ impl Config {
         let text = files::read_text(path)?;
         let mut config: Self = toml::from_str(&text)
             .map_err(|error| anyhow!("{}: {}", path.display(), describe(error, &text)))?;
+        config.check_sources().with_context(|| files::name(path))?;
         config.folder = path.parent().unwrap_or(path).to_owned();
         Ok(config)
     }
@@ -140,6 +141,16 @@ impl Config {
         Ok(verifier.with(sigilum, VerifierBuilder::scheme).with(aip, VerifierBuilder::scheme))
     }
 
+    /// The library would refuse these too, but in terms of its own API.
+    fn check_sources(&self) -> Result<()> {
+        ensure!(
+            self.sigilum.as_ref().is_none_or(SigilumTable::has_approvals),
+            "[sigilum] needs approvals, since anyone can make a certificate: set approved, feed or did_documents"
+        );
+        ensure!(self.aip.as_ref().is_none_or(AipTable::has_secrets), "[aip] needs secrets or keys");
+        Ok(())
+    }
+
     fn limits(&self) -> Result<Limits> {
         let mut limits = Limits::default();
         set(&mut limits.max_header_bytes, self.max_header_bytes);
@@ -166,6 +177,8 @@ fn describe(mut error: toml::de::Error, text: &str) -> String {
         .iter()
         .any(|it| message.starts_with(it));
     let cause = match message.rsplit_once(", expected ") {
+        Some((_, "usize" | "a nonzero u32")) => "expected a positive whole number".to_owned(),
+        Some((_, "f64")) => "expected a number of seconds".to_owned(),
         Some((_, expected)) if quotes_value => format!("expected {expected}"),
         _ => message.replacen("unknown field", "unknown key", 1),
     };

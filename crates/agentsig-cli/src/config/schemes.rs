@@ -146,6 +146,10 @@ impl SigilumTable {
             .with_secs(self.skew_secs, Sigilum::skew)
     }
 
+    pub(super) fn has_approvals(&self) -> bool {
+        self.approved.is_some() || self.feed.is_some() || self.did_documents.is_some()
+    }
+
     pub(super) fn approvals(&self, folder: &Path) -> Result<Vec<Approvals>> {
         let mut sources = Vec::new();
         if let Some(approved) = &self.approved {
@@ -181,6 +185,10 @@ impl AipTable {
             .with_secs(self.window_secs, Aip::window)
             .when(self.exclude_query, Aip::exclude_query)
             .when(self.unsigned_responses, Aip::unsigned_responses)
+    }
+
+    pub(super) fn has_secrets(&self) -> bool {
+        self.secrets.is_some() || self.keys.is_some()
     }
 
     pub(super) fn secrets(&self, folder: &Path) -> Result<Option<Secrets>> {

@@ -35,16 +35,24 @@ pub(super) struct Entry {
     method: Method,
     uri: Uri,
     host: Option<HeaderValue>,
+    /// Whether the request got as far as the verifier.
+    pub(super) examined: bool,
 }
 
 /// In a response's extensions: why the upstream gave none.
 #[derive(Clone)]
-pub(super) struct UpstreamError(pub(super) String);
+pub(super) struct ProxyError(pub(super) String);
 
 impl Entry {
     pub(super) fn new<B>(request: &Request<B>, peer: SocketAddr) -> Self {
         let host = request.headers().get(HOST).cloned();
-        Self { peer, method: request.method().clone(), uri: request.uri().clone(), host }
+        Self {
+            peer,
+            method: request.method().clone(),
+            uri: request.uri().clone(),
+            host,
+            examined: false,
+        }
     }
 }
 
@@ -67,6 +75,10 @@ impl AccessLog {
             return;
         }
         let verdict = response.extensions().get::<Verdict>();
+        let error = response.extensions().get::<ProxyError>();
+        // The layer attaches no verdict to the response of a request that passed unsigned.
+        let unsigned = entry.examined.then_some(Outcome::Unsigned);
+        let outcome = verdict.map(Verdict::outcome).or(unsigned);
         let failure = verdict.and_then(Verdict::failure);
         let failed = verdict.into_iter().flat_map(Verdict::signatures);
         let failed = failed.filter(|it| failure.is_some() && it.failure() == failure);
@@ -81,13 +93,13 @@ impl AccessLog {
             ("path", text(Some(entry.uri.path()))),
             ("status", json!(response.status().as_u16())),
             ("duration_ms", json!(took.as_micros() as f64 / 1000.0)),
-            ("outcome", json!(verdict.map_or(Outcome::Unsigned, Verdict::outcome).as_str())),
+            ("outcome", json!(outcome.map(Outcome::as_str))),
             ("scheme", json!(verdict.and_then(Verdict::scheme))),
             ("agent", text(verdict.and_then(Verdict::agent).map(|agent| agent.id()))),
             ("claimed_agent", text(claim.map(|claim| claim.agent()))),
             ("reason", json!(failure.map(|failure| failure.reason().as_str()))),
             ("detail", text(failure.map(|failure| failure.detail()))),
-            ("error", text(response.extensions().get().map(|UpstreamError(it)| it.as_str()))),
+            ("error", text(error.map(|error| error.0.as_str()))),
         ];
         let line = if self.format == LogFormat::Json {
             let members = fields.map(|(name, value)| format!("\"{name}\":{value}"));

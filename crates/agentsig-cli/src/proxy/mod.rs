@@ -113,11 +113,12 @@ async fn answer(
     mut request: Request<Incoming>,
     peer: SocketAddr,
 ) -> Response<Body> {
-    let (started, entry) = (Instant::now(), Entry::new(&request, peer));
+    let (started, mut entry) = (Instant::now(), Entry::new(&request, peer));
     // Before verification, so that no nonce is spent on a request that cannot go on.
     let response = match headers::unforwardable(&request) {
         Some(status) => plain(status),
         None => {
+            entry.examined = true;
             request.extensions_mut().insert(peer);
             let Ok(response) = service.oneshot(request).await;
             response.map(BodyExt::boxed_unsync)

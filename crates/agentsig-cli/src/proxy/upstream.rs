@@ -21,7 +21,7 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
-use super::access_log::UpstreamError;
+use super::access_log::ProxyError;
 use super::upload::{Progress, Side, Upload};
 use super::{Body, headers, plain, tls};
 use crate::config::ProxySettings;
@@ -126,7 +126,7 @@ impl tower::Service<Passed> for Upstream {
         Box::pin(async move {
             Ok(upstream.forward(request).await.unwrap_or_else(|(status, error)| {
                 let mut response = plain(status);
-                response.extensions_mut().insert(UpstreamError(output::describe(&error)));
+                response.extensions_mut().insert(ProxyError(output::describe(&error)));
                 response
             }))
         })

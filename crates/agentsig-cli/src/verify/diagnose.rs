@@ -237,7 +237,7 @@ fn other_bodies(body: &Bytes) -> Vec<(Mistake, Bytes)> {
         );
     }
     if let Ok(text) = str::from_utf8(body) {
-        let lf = text.replace("\r\n", "\n");
+        let lf = text.replace("\r\n", "\n").replace('\r', "\n");
         for text in [lf.as_str(), lf.strip_suffix('\n').unwrap_or(&lf)] {
             add("body_line_ends", "the body was signed with LF line ends", text.into());
             add(

@@ -33,6 +33,7 @@ pub(crate) fn parse(input: &[u8], body: Option<Vec<u8>>) -> Result<Pasted, Strin
     while let Some(rest) = input.strip_prefix("\u{feff}".as_bytes()) {
         input = rest;
     }
+    let input = without_fence(input).unwrap_or(input);
 
     let mut pasted = Pasted { request: Request::default(), scheme: None, notes: Vec::new() };
     let rest = match pasted.curl_lines(input) {
@@ -124,6 +125,12 @@ impl Pasted {
         };
         Ok(())
     }
+}
+
+/// What is inside a Markdown code block, as copied from a chat or a bug report.
+fn without_fence(input: &[u8]) -> Option<&[u8]> {
+    let inside = input.trim_ascii().strip_prefix(b"```")?.strip_suffix(b"```")?;
+    Some(&inside[inside.iter().position(|&byte| byte == b'\n')?..])
 }
 
 /// The method and the target. People leave the version out.
@@ -220,7 +227,8 @@ fn restore_line_ends(rest: &[u8], length: usize) -> Option<Vec<u8>> {
     let text = str::from_utf8(rest).ok().filter(|text| !text.is_empty())?;
     let lf = text.replace("\r\n", "\n") + "\n";
     let crlf = lf.replace('\n', "\r\n");
-    [lf, crlf].iter().find_map(|text| cut(text.as_bytes(), length).map(<[u8]>::to_vec))
+    let unpadded = lf.lines().flat_map(|line| [line.trim_end(), "\n"]).collect();
+    [lf, crlf, unpadded].iter().find_map(|text| cut(text.as_bytes(), length).map(<[u8]>::to_vec))
 }
 
 fn is_line_ends(bytes: &[u8]) -> bool {

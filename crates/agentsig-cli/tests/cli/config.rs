@@ -72,7 +72,8 @@ fn settings_that_cannot_work_are_refused_with_their_cause() {
     let folder = Folder::new();
     for (lines, cause) in [
         ("", "at least one scheme"),
-        ("[sigilum]", "approvals"),
+        ("[sigilum]", "set approved, feed or did_documents"),
+        ("[aip]", "needs secrets or keys"),
         ("[aip]\nsecrets = 'gone.toml'", "gone.toml"),
         ("[aip]\nkeys.a.env = 'AGENTSIG_UNSET'", "AGENTSIG_UNSET"),
         ("[apertoid]\nwindow_secs = -1", "line 4"),

@@ -82,6 +82,7 @@ fn a_body_that_changed_on_the_way_is_named_in_every_scheme() {
             ("body_newline", "{}", "{}\n"),
             ("body_newline", "{}\n", "{}"),
             ("body_line_ends", "a\nb", "a\r\nb"),
+            ("body_line_ends", "a\nb", "a\rb"),
         ] {
             folder.write("body", signed);
             let head = folder.head(&format!("{signer} --body body"), "POST", "/");

@@ -90,7 +90,9 @@ fn a_bare_aip_secret_signs_like_its_line_in_a_table() {
 #[test]
 fn a_broken_secrets_table_is_not_taken_for_a_bare_secret() {
     let folder = Folder::new();
-    for broken in ["partner = “hunter2”", "partner=hunter2", "partner =", "\"hunter2\""] {
+    for broken in
+        ["partner = “hunter2”", "partner=hunter2", "partner =", "\"hunter2\"", "“hunter2”"]
+    {
         folder.write("secrets.toml", broken);
         let error = folder.refused(&format!("sign {AIP} https://api.example/"));
         assert_has(&error, "secrets.toml: line 1");

@@ -36,6 +36,7 @@ fn wrapped_indented_and_http2_heads_are_read() {
         head.replace(";keyid", "\\\n  ;key\\\nid"),
         head.lines().map(|line| format!("    {line}  \n")).collect(),
         head.replace(" HTTP/1.1", ""),
+        format!("```http\n{head}```\n"),
         head.replace("GET /a", "GET https://api.example/a").replace("Host: api.example\n", ""),
         head.replace("GET /a?b=1 HTTP/1.1\nHost: api.example\n", pseudo),
     ] {
@@ -68,6 +69,17 @@ fn a_binary_body_survives_each_way_of_delimiting_it() {
         b"Transfer-Encoding: chunked\n\n3;x\r\n\r\n\xff\r\n13\n\0\n> GET / HTTP/1.1\n\n0\r\n\r\n",
     ] {
         assert_verifies(&folder, [head.as_bytes(), rest].concat());
+    }
+}
+
+#[test]
+fn a_text_body_is_restored_to_its_length_with_a_note() {
+    let folder = Folder::new();
+    let request = format!("{}Content-Length: 4\n\na\nb\n", post(&folder, "a\nb\n"));
+    for end in ["\r\n", "  \n"] {
+        let report = folder.verify(request.replace('\n', end));
+        assert_eq!(report["outcome"], "verified");
+        assert_has(&report["notes"].to_string(), "line ends were changed back");
     }
 }
 
