@@ -201,12 +201,18 @@ fn delimit(headers: &HeaderMap, rest: &[u8], notes: &mut Vec<String>) -> Result<
     };
     let length = length.to_str().ok().and_then(|length| length.parse().ok());
     let length: usize = length.ok_or("Content-Length is not a number")?;
-    if let Some(body) = cut(rest, length) {
-        return Ok(body.to_vec());
+    if rest.len() == length {
+        return Ok(rest.to_vec());
     }
-    if let Some(body) = restore_line_ends(rest, length) {
-        notes.push("the body's line ends were changed back, to fit Content-Length".to_owned());
-        return Ok(body);
+    // A form that fits to the byte is likelier than one with line ends to spare.
+    let forms = unedited_forms(rest);
+    let exact = forms.iter().map(String::as_bytes).find(|form| form.len() == length);
+    let restored = || forms.iter().find_map(|form| cut(form.as_bytes(), length));
+    if let Some(body) = exact.or_else(|| cut(rest, length)).or_else(restored) {
+        if !rest.starts_with(body) {
+            notes.push("the body's line ends were changed back, to fit Content-Length".to_owned());
+        }
+        return Ok(body.to_vec());
     }
     let size = rest.len();
     notes.push(format!(
@@ -222,13 +228,13 @@ fn cut(rest: &[u8], length: usize) -> Option<&[u8]> {
     (is_line_ends(after) && !splits_crlf).then_some(body)
 }
 
-/// Undoes what editors do to text, if that gives exactly `length` bytes.
-fn restore_line_ends(rest: &[u8], length: usize) -> Option<Vec<u8>> {
-    let text = str::from_utf8(rest).ok().filter(|text| !text.is_empty())?;
-    let lf = text.replace("\r\n", "\n") + "\n";
-    let crlf = lf.replace('\n', "\r\n");
-    let unpadded = lf.lines().flat_map(|line| [line.trim_end(), "\n"]).collect();
-    [lf, crlf, unpadded].iter().find_map(|text| cut(text.as_bytes(), length).map(<[u8]>::to_vec))
+/// What a text may have been before an editor saved it. A binary body has no such forms.
+fn unedited_forms(rest: &[u8]) -> Vec<String> {
+    let Ok(text) = str::from_utf8(rest) else { return Vec::new() };
+    let lf = text.lines().flat_map(|line| [line, "\n"]).collect();
+    let crlf = text.lines().flat_map(|line| [line, "\r\n"]).collect();
+    let unpadded = text.lines().flat_map(|line| [line.trim_end(), "\n"]).collect();
+    vec![lf, crlf, unpadded]
 }
 
 fn is_line_ends(bytes: &[u8]) -> bool {
