@@ -31,7 +31,7 @@ async fn main() -> Result<(), BoxError> {
         .extra_ca(&directory.certificate)
         .dangerous_allow_networks(["127.0.0.1/32"])
         .approvals(Approvals::list([("alice", identity.verifying_key().clone())]))
-        .secrets(Secrets::map([("partner-1", secret.clone())])?)
+        .secrets(Secrets::from_pairs([("partner-1", secret.clone())])?)
         .build()?;
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let origin = format!("http://{}", listener.local_addr()?);

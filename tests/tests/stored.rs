@@ -82,7 +82,7 @@ fn stored(file: &str) -> PathBuf {
 }
 
 fn aip_verifier() -> VerifierBuilder {
-    let secrets = Secrets::file(stored("aip-secrets.toml")).unwrap();
+    let secrets = Secrets::from_file(stored("aip-secrets.toml")).unwrap();
     let keys = Resolver::builder().secrets(secrets).build().unwrap();
     Verifier::builder(ORIGIN).clock(NOW).scheme(Aip::new(keys))
 }

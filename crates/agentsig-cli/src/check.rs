@@ -9,7 +9,7 @@ use agentsig::apertoid::Policy;
 use agentsig::keys::{KeySet, VerifyingKey};
 use agentsig::resolve::Standing;
 use agentsig::sigilum::Identity;
-use agentsig::web_bot_auth::AgentUrl;
+use agentsig::web_bot_auth::{AgentUrl, is_test_key};
 use agentsig::{ApertoId, Clock, Failure, KeyResolver, Resolver, Scheme, SystemClock, UnixTime};
 use anyhow::{Context, Result, bail, ensure};
 
@@ -97,6 +97,9 @@ impl Check {
         let mut usable = Vec::new();
         for key in keys.keys() {
             match key.in_force(findings.now, Duration::ZERO) {
+                Ok(found) if is_test_key(found) => {
+                    findings.error(format_args!("{} is a test key of RFC 9421", describe(found)));
+                }
                 Ok(found) => {
                     findings.in_force(&describe(found), key.expires());
                     usable.push(found);
@@ -140,7 +143,7 @@ impl Check {
                     "dnssec",
                     if found.dnssec() { "proven" } else { "not proven" },
                 );
-                findings.in_force(&describe(found.key()), found.expires());
+                findings.in_force(&describe(found.key()), found.key_expires());
                 findings.expect(&wanted, &[found.key()]);
                 if found.policy() != Policy::Reject {
                     let policy = found.policy();
@@ -170,7 +173,8 @@ impl Check {
             _ if identity.namespace() != namespace => {
                 findings.error(format_args!("the identity is that of {}", identity.id()));
             }
-            Ok(Some(_)) => findings.ok(format_args!("{key} is approved for {namespace}")),
+            Ok(Some(_)) => findings
+                .in_force(&format!("{key} is approved for {namespace}"), identity.key_expires()),
             Ok(None) => findings.error(format_args!("{key} is not approved for {namespace}")),
             Err(error) => findings.error(Failure::from(error)),
         }
@@ -217,6 +221,9 @@ struct Findings {
 impl Findings {
     fn in_force(&mut self, what: &str, expires: Option<UnixTime>) {
         match expires {
+            Some(end) if end < self.now => {
+                self.error(format_args!("{what}, but expired at {}", time::show(end)));
+            }
             Some(end) if end <= self.now + self.notice => {
                 self.warning(format_args!("{what} expires soon, at {}", time::show(end)));
             }

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use agentsig::keys::{KeySet, Secret};
 use agentsig::resolve::Secrets;
-use agentsig::{SigningKey, text};
+use agentsig::{SigningKey, file, text};
 use anyhow::{Context, Result, anyhow, ensure};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -33,7 +33,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
 }
 
 pub(crate) fn read_text(path: &Path) -> Result<Zeroizing<String>> {
-    text::read_file(path).map(Zeroizing::new).with_context(|| name(path))
+    file::read_text(path).map(Zeroizing::new).with_context(|| name(path))
 }
 
 /// The one line of a file that holds a secret, without the white space around it.
@@ -52,7 +52,7 @@ pub(crate) fn aip_secrets(path: &Path) -> Result<Secrets> {
         || text.contains(" =")
         || text.starts_with(['\'', '“', '‘']);
     if is_table {
-        return Ok(Secrets::file(path)?);
+        return Ok(Secrets::from_file(path)?);
     }
     let secret = Secret::new(text).with_context(|| name(path))?;
     Ok(Secrets::from_fn(move |_| std::future::ready(Ok(Some(secret.clone())))))

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use agentsig::keys::Secret;
 use agentsig::sigilum::Identity;
-use agentsig::{AipSigner, SigningKey, text};
+use agentsig::{AipSigner, SigningKey, file};
 use anyhow::{Context, Result, bail};
 use zeroize::Zeroizing;
 
@@ -55,7 +55,7 @@ impl Keygen {
             (if self.pem { key.to_pem()? } else { key.to_jwk()? }, thumbprint, next)
         };
         let (contents, out) = (Zeroizing::new(contents), self.out.display());
-        match text::create_private_file(&self.out, &contents) {
+        match file::create_private(&self.out, &contents) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 bail!("{out} exists, and a key is never overwritten")
             }

@@ -118,6 +118,9 @@ pub(crate) struct Dns {
     /// The kind of agent
     #[arg(long = "type", value_name = "TYPE", default_value = "ai", value_parser = ["ai", "human", "hybrid"])]
     agent_type: String,
+    /// The records' TTL, which is how long a revocation takes
+    #[arg(long, value_name = "SECS", default_value_t = 3600)]
+    ttl: u32,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -138,7 +141,10 @@ impl Dns {
             PolicyName::None => Policy::None,
         };
         let zone = Zone::new(&self.agent, self.url, key.key(), expires)?;
-        let mut zone = zone.policy(policy).agent_type(self.agent_type)?;
+        let mut zone = zone
+            .policy(policy)
+            .ttl(Duration::from_secs(self.ttl.into()))
+            .agent_type(self.agent_type)?;
         if let Some(path) = &self.previous_key {
             zone = zone.previous_key(&SigningKey::from_file(path)?).await?;
         }

@@ -70,7 +70,7 @@ pub(crate) struct Sign {
     subject: Option<String>,
     /// Leave the query out of what is signed
     #[arg(long, help_heading = "AIP")]
-    exclude_query: bool,
+    dangerous_exclude_query: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -118,7 +118,7 @@ impl Sign {
             ("--lifetime", self.lifetime.is_some(), Scheme::WebBotAuth),
             ("--quoted-agent", self.quoted_agent, Scheme::WebBotAuth),
             ("--subject", self.subject.is_some(), Scheme::Sigilum),
-            ("--exclude-query", self.exclude_query, Scheme::Aip),
+            ("--dangerous-exclude-query", self.dangerous_exclude_query, Scheme::Aip),
         ];
         match options.into_iter().find(|&(_, given, scheme)| given && scheme != self.scheme) {
             Some((option, ..)) => bail!("{option} does not apply to this scheme"),
@@ -159,7 +159,11 @@ impl Sign {
                 let secrets =
                     Resolver::builder().secrets(files::aip_secrets(&self.key)?).build()?;
                 let signer = AipSigner::from_resolver(secrets, key_id)?;
-                AnySigner::new(if self.exclude_query { signer.exclude_query() } else { signer })
+                AnySigner::new(if self.dangerous_exclude_query {
+                    signer.dangerous_exclude_query()
+                } else {
+                    signer
+                })
             }
         })
     }

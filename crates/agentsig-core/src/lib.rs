@@ -24,6 +24,7 @@ mod agent;
 mod axum;
 mod error;
 mod failure;
+pub mod file;
 pub mod keys;
 mod limits;
 pub mod nonce;

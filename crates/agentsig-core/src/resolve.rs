@@ -7,8 +7,8 @@ use std::sync::Arc;
 use crate::keys::{KeySet, Secret, VerifyingKey};
 use crate::{BoxError, Failure, Reason};
 
-/// Finds the keys of a claimed agent. Implement the methods for the sources that you have; the
-/// others answer with an error.
+/// Finds the keys of a claimed agent. Implement the methods for the sources that you have, and
+/// list those in [`serves`](Self::serves). The others answer with an error.
 ///
 /// # Security
 ///
@@ -63,9 +63,42 @@ pub trait KeyResolver: Send + Sync + 'static {
 
     /// Whether this kind of source is set up. Schemes ask when the verifier is built, so that a
     /// missing one is a configuration error rather than a failure on every request.
+    fn serves(&self, source: Source) -> bool;
+}
+
+impl<R: KeyResolver> KeyResolver for Arc<R> {
+    async fn directory(
+        &self,
+        url: &str,
+        key_id: &str,
+        standing: Standing,
+    ) -> Result<KeySet, ResolveError> {
+        R::directory(self, url, key_id, standing).await
+    }
+
+    async fn txt(&self, name: &str, standing: Standing) -> Result<TxtRecords, ResolveError> {
+        R::txt(self, name, standing).await
+    }
+
+    async fn secret(
+        &self,
+        key_id: &str,
+        standing: Standing,
+    ) -> Result<Option<Secret>, ResolveError> {
+        R::secret(self, key_id, standing).await
+    }
+
+    async fn approval(
+        &self,
+        namespace: &str,
+        key: &VerifyingKey,
+        standing: Standing,
+    ) -> Result<Option<Standing>, ResolveError> {
+        R::approval(self, namespace, key, standing).await
+    }
+
     fn serves(&self, source: Source) -> bool {
-        let _ = source;
-        true
+        R::serves(self, source)
     }
 }
 

@@ -1,39 +1,10 @@
 //! Text as people save it and as strangers send it.
 
 use std::borrow::Cow;
-use std::fs::File;
-use std::io::{self, Read, Write};
-use std::path::Path;
+use std::io;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD_PAD_INDIFFERENT, URL_SAFE_PAD_INDIFFERENT};
-use zeroize::Zeroizing;
-
-const MAX_FILE_BYTES: u64 = 16 << 20;
-
-/// Reads a text file of at most 16 MiB, and [`decode`]s it.
-pub fn read_file(path: impl AsRef<Path>) -> io::Result<String> {
-    decode(&read_bytes(path.as_ref())?)
-}
-
-pub(crate) fn read_bytes(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
-    let mut bytes = Zeroizing::new(Vec::with_capacity(8 << 10));
-    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(io::Error::new(io::ErrorKind::FileTooLarge, "the file is over 16 MiB"));
-    }
-    Ok(bytes)
-}
-
-/// Creates a file that only its owner can read, whole or not at all. It never overwrites.
-pub fn create_private_file(path: impl AsRef<Path>, contents: &str) -> io::Result<()> {
-    let path = path.as_ref();
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
-    let mut file = tempfile::NamedTempFile::new_in(folder.unwrap_or(Path::new(".")))?;
-    file.write_all(contents.as_bytes())?;
-    file.as_file().sync_all()?;
-    file.persist_noclobber(path).map(drop).map_err(|failed| failed.error)
-}
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark. Other encodings are an error,
 /// since a wrong guess would change a secret.
@@ -59,6 +30,18 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
 /// Decodes base64 in the standard or the URL-safe alphabet, padded or not.
 pub fn decode_base64(text: &str) -> Option<Vec<u8>> {
     STANDARD_PAD_INDIFFERENT.decode(text).or_else(|_| URL_SAFE_PAD_INDIFFERENT.decode(text)).ok()
+}
+
+/// A URL without the parts that may be secret: its user name, password and query.
+pub fn without_secrets(url: &str) -> String {
+    let Some((scheme, rest)) = url.split_once("://") else { return url.to_owned() };
+    if rest.find('?').is_some_and(|query| rest[query..].contains('@')) {
+        // Either part could be the secret one.
+        return [scheme, "://…"].concat();
+    }
+    let (user, rest) = rest.rsplit_once('@').map_or(("", rest), |(_, rest)| ("…@", rest));
+    let (rest, query) = rest.split_once('?').map_or((rest, ""), |(rest, _)| (rest, "?…"));
+    [scheme, "://", user, rest, query].concat()
 }
 
 /// Escapes the characters that could move a cursor, forge a log line or reorder text.
@@ -87,6 +70,13 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_url_loses_its_password_and_query() {
+        assert_eq!(without_secrets("https://me:p/a@ss@host/a?key=1"), "https://…@host/a?…");
+        assert_eq!(without_secrets("https://host/a?me=a@b&key=1"), "https://…");
+        assert_eq!(without_secrets("apertoid:bot@example.com"), "apertoid:bot@example.com");
+    }
+
+    #[test]
     fn every_unicode_form_decodes_alike() {
         for text in ["key é", "\u{feff}key é"] {
             let le: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -101,21 +91,5 @@ mod tests {
     fn a_legacy_code_page_or_cut_utf16_is_refused() {
         assert!(decode(b"key \xe9").is_err());
         assert!(decode(b"\xff\xfek\0e").is_err());
-    }
-
-    #[test]
-    fn a_private_file_is_private_and_never_overwritten() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("key");
-        create_private_file(&path, "one").unwrap();
-        let error = create_private_file(&path, "two").unwrap_err();
-        assert_eq!(error.kind(), io::ErrorKind::AlreadyExists);
-        assert_eq!(read_file(&path).unwrap(), "one");
-        assert_eq!(folder.path().read_dir().unwrap().count(), 1);
-        #[cfg(unix)]
-        {
-            use std::os::unix::fs::PermissionsExt;
-            assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-        }
     }
 }

@@ -7,6 +7,7 @@ use sha2::Sha256;
 
 use crate::keys::VerifyingKey;
 use crate::scheme::{Claim, Enforcement, OutgoingResponse};
+use crate::sign::SignError;
 use crate::verifier::hash_chunks;
 use crate::{Failure, Outcome, Reason, VerifiedAgent, Verifier};
 
@@ -29,7 +30,19 @@ impl Verdict {
 
     /// The first verified agent, in the order that the schemes were added.
     pub fn agent(&self) -> Option<&VerifiedAgent> {
-        self.signatures().iter().find_map(SignatureVerdict::agent)
+        self.agents().next()
+    }
+
+    /// Every verified agent, in that order.
+    pub fn agents(&self) -> impl Iterator<Item = &VerifiedAgent> {
+        self.signatures().iter().filter_map(SignatureVerdict::agent)
+    }
+
+    /// The verified agent with this id, which may be spelled in any way that
+    /// [`allow`](crate::VerifierBuilder::allow) takes.
+    pub fn find_agent(&self, id: &str) -> Option<&VerifiedAgent> {
+        let id = self.agent().and_then(|_| self.verifier.canonical_id(id))?;
+        self.agents().find(|agent| agent.id() == id)
     }
 
     /// Why the request is invalid or unverified.
@@ -81,14 +94,20 @@ impl Verdict {
     }
 
     /// Adds those signatures to a response whose body, as it will be sent, is `body`.
-    pub fn sign_response(&self, status: StatusCode, headers: &mut HeaderMap, body: &[Bytes]) {
+    pub async fn sign_response(
+        &self,
+        status: StatusCode,
+        headers: &mut HeaderMap,
+        body: &[Bytes],
+    ) -> Result<(), SignError> {
         for VerifiedAgent(proof) in self.agents() {
             if let Some(sign) = &proof.credential.sign_response {
                 let body_sha256 = hash_chunks::<Sha256>(body).into();
                 let now = self.verifier.now();
-                sign(OutgoingResponse { claim: &proof.claim, status, headers, body_sha256, now });
+                sign(OutgoingResponse { claim: &proof.claim, status, headers, body_sha256, now })?;
             }
         }
+        Ok(())
     }
 
     pub(crate) fn deciding(&self) -> Option<&SignatureVerdict> {
@@ -97,10 +116,6 @@ impl Verdict {
             Outcome::Invalid => 1,
             _ => 2,
         })
-    }
-
-    fn agents(&self) -> impl Iterator<Item = &VerifiedAgent> {
-        self.signatures().iter().filter_map(SignatureVerdict::agent)
     }
 }
 

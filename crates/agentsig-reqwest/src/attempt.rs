@@ -2,9 +2,7 @@
 
 use std::mem;
 
-use agentsig_core::sign::{
-    OutgoingRequest, Scope, SignError, SignErrorKind, Signer, VerifiedResponse,
-};
+use agentsig_core::sign::{OutgoingRequest, Scope, SignError, SignErrorKind, Signer};
 use agentsig_core::{Origin, RequestView};
 use http::header::ACCEPT_ENCODING;
 use http::request::Parts;
@@ -120,8 +118,7 @@ impl SignMiddleware {
         })?;
         let mut response = http::Response::from_parts(head, body.bytes.clone());
         let request = RequestView::new(&request.origin, &request.head);
-        self.signer.verify_response(request, &response).await.map_err(wrap)?;
-        response.extensions_mut().insert(VerifiedResponse::default());
+        self.signer.verify_and_mark(request, &mut response).await.map_err(wrap)?;
         response.extensions_mut().extend(url_extension(url));
         Ok(response.map(|_| body.into_body()).into())
     }

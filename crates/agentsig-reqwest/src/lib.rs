@@ -58,5 +58,7 @@ mod middleware;
 mod redirect;
 mod settings;
 
+pub use reqwest_middleware;
+
 pub use self::error::sign_error;
 pub use self::middleware::SignMiddleware;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use agentsig_core::keys::KeySet;
 use agentsig_core::resolve::TxtRecords;
-use agentsig_core::{Clock, ConfigError, Origin};
+use agentsig_core::{Clock, ConfigError, Origin, text};
 use agentsig_rfc9421::directory::WELL_KNOWN_PATH;
 use http::Uri;
 
@@ -38,7 +38,7 @@ pub struct ResolverBuilder {
 
 impl ResolverBuilder {
     /// Answers for the directory at `url` with these keys, and never fetches it. A bare origin
-    /// means its well-known directory.
+    /// means its well-known directory. A query is ignored, as it is in an agent's id.
     pub fn pin_directory(mut self, url: impl Into<String>, keys: KeySet) -> Self {
         self.directories.push((url.into(), keys));
         self
@@ -164,7 +164,7 @@ impl ResolverBuilder {
     }
 
     /// Takes from a fetched directory only the keys that signed its response. A response that none
-    /// signed is a failed fetch.
+    /// signed is a failed fetch, except that it can drop keys.
     pub fn require_signed_directories(mut self) -> Self {
         self.signed_directories = true;
         self
@@ -184,7 +184,7 @@ fn pins<V>(
 ) -> Result<HashMap<String, V>, ConfigError> {
     let mut pins = HashMap::new();
     for (name, value) in given {
-        let shown = name.split('?').next().unwrap_or_default();
+        let shown = text::without_secrets(&name);
         let refuse = |why| ConfigError::new(format!("cannot pin {shown:?}: {why}"));
         let name = canonical(&name)
             .ok_or_else(|| refuse("a directory needs an https URL, and TXT records a DNS name"))?;
@@ -198,11 +198,8 @@ fn pins<V>(
 fn directory_url(url: &str) -> Option<String> {
     let uri: Uri = url.parse().ok()?;
     let origin = Origin::of(&uri).ok().filter(|origin| origin.scheme() == "https")?;
-    Some(match (uri.path(), uri.query()) {
-        ("/" | WELL_KNOWN_PATH, _) => format!("{origin}{WELL_KNOWN_PATH}"),
-        (path, None) => format!("{origin}{path}"),
-        (path, Some(query)) => format!("{origin}{path}?{query}"),
-    })
+    let path = if uri.path() == "/" { WELL_KNOWN_PATH } else { uri.path() };
+    Some(format!("{origin}{path}"))
 }
 
 fn dns_name(name: &str) -> Option<String> {

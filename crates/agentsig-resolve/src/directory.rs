@@ -71,8 +71,12 @@ impl Lookup for Directories {
                     .map_err(|error| ResolveError::new(error.to_string()).with_source(error))?;
                 if self.require_signatures {
                     let request = RequestView::new(&target.origin, &head);
-                    keys = verify(request, &reply.headers, &reply.wire, &keys, now)
-                        .map_err(|failure| Fault::new(failure.to_string()))?;
+                    keys = verify(request, &reply.headers, &reply.wire, &keys, now).or_else(
+                        |failure| {
+                            remaining(previous, &keys)
+                                .ok_or_else(|| Fault::new(failure.to_string()))
+                        },
+                    )?;
                 }
                 // Keys that have been in use carry tables that make them faster.
                 if let Some(previous) = previous.filter(|it| it.keys == keys) {
@@ -102,6 +106,14 @@ impl Directory {
         let skipped: usize = self.keys.skipped().map(|it| 64 + it.len()).sum();
         keys + skipped + self.condition.as_ref().map_or(0, |(_, value)| value.len())
     }
+}
+
+/// The keys still listed, if a response has dropped any. Dropping needs no signature: an agent that
+/// revokes its only key has none left to sign with.
+fn remaining(previous: Option<&Directory>, listed: &KeySet) -> Option<KeySet> {
+    let held = previous?.keys.keys();
+    let kept = KeySet::new(held.iter().filter(|key| listed.keys().contains(key)).cloned());
+    (kept.keys().len() < held.len()).then_some(kept)
 }
 
 fn condition(headers: &HeaderMap) -> Option<(HeaderName, HeaderValue)> {

@@ -16,7 +16,41 @@ use crate::secrets::SecretSource;
 /// Finds keys for every scheme, on servers and clients. Clones are cheap and share one cache.
 ///
 /// It can be built anywhere, but lookups run on the caller's tokio runtime, which needs its I/O and
-/// time drivers. The [crate's page](crate) has the rules.
+/// time drivers.
+///
+/// # Rules
+///
+/// Requests choose what is looked up, so every lookup is bounded by [`ResolverLimits`](crate::ResolverLimits).
+///
+/// - Concurrent misses share one lookup, which outlives a cancelled request. A request in the last
+///   quarter of an entry's life starts a refresh and does not wait for it.
+/// - Failures are remembered, with backoff and jitter. They and empty answers have a room of their
+///   own, so a flood of made-up names evicts no keys.
+/// - Named agents have their own room and their own lookups, which strangers cannot use up.
+/// - Fetches are HTTP/1.1 over TLS, to public addresses only, with no redirects and no proxy.
+/// - DNS names are absolute. The hosts file and search domains are not read.
+///
+/// | Source | Fresh for | After a failed refresh |
+/// |---|---|---|
+/// | Key directory | what HTTP caching says, within 5 minutes to 24 hours | used for 24 hours more |
+/// | TXT records | their TTL, at most an hour; 5 minutes if there are none | an error |
+/// | Secrets file | 2 s | the last good secrets stay |
+/// | Secret store | 60 s; 10 s if there is none | an error |
+/// | Claims feed | replaced after 10 s | used until it is 30 s old |
+/// | DID document | 5 minutes; 1 minute if there is none | an error |
+///
+/// # Metrics
+///
+/// These need the `metrics` feature. Cache hits are not counted, so that they touch no metrics registry.
+///
+/// | Name | Labels |
+/// |---|---|
+/// | `agentsig_lookups_total` | `source`; `outcome`: `found`, `empty`, `failed` or `shed` |
+/// | `agentsig_lookup_duration_seconds` | `source` |
+/// | `agentsig_cache_misses_total`: requests that had to wait | `source` |
+/// | `agentsig_cache_stale_total`: requests given an expired entry | `source` |
+/// | `agentsig_cache_bytes` | `standing`: `named` or `stranger` |
+/// | `agentsig_secrets_file_errors_total` | |
 #[derive(Clone)]
 pub struct Resolver(pub(crate) Arc<Sources>);
 
@@ -58,7 +92,10 @@ impl KeyResolver for Resolver {
         key_id: &str,
         standing: Standing,
     ) -> Result<KeySet, ResolveError> {
-        if let Some(keys) = self.0.pinned_directories.get(url) {
+        // Otherwise adding a query would get past a pin, and keep the agent's id.
+        if let Some(keys) =
+            self.0.pinned_directories.get(url.split_once('?').map_or(url, |it| it.0))
+        {
             return Ok(keys.clone());
         }
         cfg_select! {

@@ -3,6 +3,7 @@
 use agentsig_core::Failure;
 
 use crate::fields::Fields;
+use crate::query::QueryParams;
 use crate::{Component, Message, SignatureParams, derived, malformed, unsupported};
 
 impl SignatureParams<'_> {
@@ -17,6 +18,7 @@ impl SignatureParams<'_> {
             )));
         }
         let (mut base, mut fields) = (String::with_capacity(640), Fields::default());
+        let mut query = QueryParams::new(components);
         for (index, component) in components.iter().enumerate() {
             if components[..index].contains(component) {
                 return Err(malformed(format!("{component} is covered twice")));
@@ -26,7 +28,7 @@ impl SignatureParams<'_> {
             base.push_str(": ");
             let start = base.len();
             if component.name().starts_with('@') {
-                derived::write(component, message, &mut base)?;
+                derived::write(component, message, &mut query, &mut base)?;
             } else {
                 fields.write(component, message, &mut base)?;
             }

@@ -1,8 +1,9 @@
 //! The values of derived components (RFC 9421, 2.2).
 
 use agentsig_core::{Failure, RequestView};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use http::Method;
 
+use crate::query::QueryParams;
 use crate::{Component, Message, malformed, unsupported};
 
 const NAMES: [&str; 9] = [
@@ -16,9 +17,6 @@ const NAMES: [&str; 9] = [
     "@query-param",
     "@status",
 ];
-
-/// The URL Standard's `application/x-www-form-urlencoded` set. A space becomes `%20`, not `+`.
-const FORM: &AsciiSet = &NON_ALPHANUMERIC.remove(b'*').remove(b'-').remove(b'.').remove(b'_');
 
 pub(crate) fn find(name: &str) -> Option<&'static str> {
     NAMES.into_iter().find(|&known| known == name)
@@ -37,6 +35,7 @@ pub(crate) fn known(name: &str) -> Result<&'static str, Failure> {
 pub(crate) fn write(
     component: &Component<'_>,
     message: &Message<'_>,
+    query: &mut QueryParams<'_>,
     out: &mut String,
 ) -> Result<(), Failure> {
     let name = known(component.name())?;
@@ -54,6 +53,9 @@ pub(crate) fn write(
     let origin = request.origin();
     // `OPTIONS *` and `CONNECT host:port` have a target URI with an empty path.
     let has_path = request.path().starts_with('/');
+    if !has_path && !matches!(*request.method(), Method::OPTIONS | Method::CONNECT) {
+        return Err(malformed("the request's path does not start with a slash"));
+    }
     match name {
         "@authority" => out.push_str(origin.authority()),
         "@method" => out.push_str(message.method.unwrap_or(request.method().as_str())),
@@ -69,7 +71,7 @@ pub(crate) fn write(
             None if request.path().is_empty() => write_host_and_port(request, out),
             None => out.push_str(&request.target()),
         },
-        _ => write_query_param(component, request, out)?,
+        _ => query.write(component, request, out)?,
     }
     Ok(())
 }
@@ -80,27 +82,5 @@ fn write_host_and_port(request: RequestView<'_>, out: &mut String) {
     out.push_str(authority);
     if authority.ends_with(']') || !authority.contains(':') {
         out.push_str(if origin.scheme() == "https" { ":443" } else { ":80" });
-    }
-}
-
-fn write_query_param(
-    component: &Component<'_>,
-    request: RequestView<'_>,
-    out: &mut String,
-) -> Result<(), Failure> {
-    let wanted = component.string("name").ok_or_else(|| malformed("@query-param needs a name"))?;
-    let pairs = form_urlencoded::parse(request.query().unwrap_or_default().as_bytes());
-    let mut named = pairs.filter(|(name, _)| {
-        utf8_percent_encode(name, FORM).flat_map(str::bytes).eq(wanted.bytes())
-    });
-    match (named.next(), named.next()) {
-        (Some((_, value)), None) => {
-            out.extend(utf8_percent_encode(&value, FORM));
-            Ok(())
-        }
-        (Some(_), Some(_)) => {
-            Err(malformed(format!("the covered query parameter {wanted} occurs twice")))
-        }
-        (None, _) => Err(malformed(format!("the covered query parameter {wanted} is absent"))),
     }
 }

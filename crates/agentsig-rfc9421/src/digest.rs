@@ -11,7 +11,7 @@ use crate::{CONTENT_DIGEST, Message, SignatureParams, fields, malformed, unsuppo
 /// Makes sure that `headers` has a true `Content-Digest` for `body`. One that is already true is
 /// kept, since another signature may cover it. Otherwise it becomes the body's SHA-256.
 pub fn set(headers: &mut HeaderMap, body: &[u8]) {
-    if read(headers, None)
+    if read(headers, |_| true)
         .is_ok_and(|known| !known.is_empty() && known.iter().all(|it| it.matches(body)))
     {
         return;
@@ -29,11 +29,22 @@ pub fn covered(
     params: &SignatureParams<'_>,
     message: &Message<'_>,
 ) -> Result<Vec<BodyDigest>, Failure> {
-    let components = params.components().iter();
     let mut digests = None::<Vec<_>>;
-    for component in components.filter(|it| CONTENT_DIGEST == it.name() && !it.flag("req")) {
-        let known = read(fields::section(component, message)?, component.string("key"))?;
-        digests.get_or_insert_default().extend(known);
+    // Headers, then trailers: each field is parsed once, however many of its members are covered.
+    for trailer in [false, true] {
+        let components = params.components().iter();
+        let mut components = components.filter(|it| {
+            CONTENT_DIGEST == it.name() && !it.flag("req") && it.flag("tr") == trailer
+        });
+        let all = components.clone();
+        if let Some(first) = components.next() {
+            let is_covered = |member: &str| {
+                all.clone().any(|it| it.string("key").is_none_or(|key| key == member))
+            };
+            digests
+                .get_or_insert_default()
+                .extend(read(fields::section(first, message)?, is_covered)?);
+        }
     }
     if digests.as_ref().is_some_and(Vec::is_empty) {
         return Err(unsupported("the covered content-digest has neither sha-256 nor sha-512"));
@@ -41,21 +52,19 @@ pub fn covered(
     Ok(digests.unwrap_or_default())
 }
 
-/// The known digests in the field, or in its member `only`.
-fn read(section: &HeaderMap, only: Option<&str>) -> Result<Vec<BodyDigest>, Failure> {
+/// The known digests in the field, among the members that are `wanted`.
+fn read(section: &HeaderMap, wanted: impl Fn(&str) -> bool) -> Result<Vec<BodyDigest>, Failure> {
     let field: Dictionary =
         fields::parse(CONTENT_DIGEST.as_str(), &section.get_all(&CONTENT_DIGEST))?;
     let mut digests = Vec::new();
-    for (name, member) in
-        field.iter().filter(|(name, _)| only.is_none_or(|only| only == name.as_str()))
-    {
+    for (name, member) in &field {
         let bytes = match member {
             ListEntry::Item(item) => item.bare_item.as_byte_sequence().unwrap_or_default(),
             ListEntry::InnerList(_) => &[],
         };
         let digest = match name.as_str() {
-            "sha-256" => bytes.try_into().map(BodyDigest::Sha256),
-            "sha-512" => bytes.try_into().map(BodyDigest::Sha512),
+            "sha-256" if wanted("sha-256") => bytes.try_into().map(BodyDigest::Sha256),
+            "sha-512" if wanted("sha-512") => bytes.try_into().map(BodyDigest::Sha512),
             _ => continue,
         };
         digests.push(digest.map_err(|_| {

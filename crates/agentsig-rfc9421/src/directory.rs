@@ -1,5 +1,5 @@
 //! Key directories: where they are served, and the response signatures by which a directory proves
-//! that it holds its keys.
+//! that it holds its keys. The hidden functions for those are for agentsig's own crates.
 
 use std::time::Duration;
 
@@ -20,6 +20,7 @@ const SKEW: Duration = Duration::from_secs(30);
 
 /// The headers that sign `body` as the answer to `request`: its digest, and one signature by each
 /// key over that and the request's authority.
+#[doc(hidden)]
 pub async fn sign(
     request: RequestView<'_>,
     body: &[u8],
@@ -52,6 +53,7 @@ pub async fn sign(
 ///
 /// A signature must cover the request's authority. It need not cover `content-digest`, which some
 /// deployed directories leave out, but if it does the body must match.
+#[doc(hidden)]
 pub fn verify(
     request: RequestView<'_>,
     headers: &HeaderMap,

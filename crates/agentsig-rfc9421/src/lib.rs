@@ -40,6 +40,7 @@ mod fields;
 mod message;
 mod params;
 mod parse;
+mod query;
 mod signature;
 
 use agentsig_core::{Failure, Reason};

@@ -67,3 +67,26 @@ impl<F, B: HttpBody, E> fmt::Debug for ResponseFuture<F, B, E> {
         f.debug_struct("ResponseFuture").finish_non_exhaustive()
     }
 }
+
+/// The response of [`Sign`](crate::Sign) or [`DirectoryService`](crate::DirectoryService).
+pub struct OpaqueFuture<T>(BoxFuture<T>);
+
+impl<T> OpaqueFuture<T> {
+    pub(crate) fn new(future: impl Future<Output = T> + Send + 'static) -> Self {
+        Self(Box::pin(future))
+    }
+}
+
+impl<T> Future for OpaqueFuture<T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
+        self.0.as_mut().poll(cx)
+    }
+}
+
+impl<T> fmt::Debug for OpaqueFuture<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("OpaqueFuture").finish_non_exhaustive()
+    }
+}

@@ -7,7 +7,9 @@
 //! use agentsig_tower::VerifyLayer;
 //! use axum::{Router, routing::get};
 //! # struct Keys;
-//! # impl agentsig_core::resolve::KeyResolver for Keys {}
+//! # impl agentsig_core::resolve::KeyResolver for Keys {
+//! #     fn serves(&self, _: agentsig_core::resolve::Source) -> bool { true }
+//! # }
 //! # let keys = Keys;
 //!
 //! async fn hello(agent: VerifiedAgent) -> String {
@@ -60,7 +62,7 @@ pub use agentsig_rfc9421::directory::WELL_KNOWN_PATH;
 
 pub use self::body::Body;
 pub use self::directory::DirectoryService;
-pub use self::future::ResponseFuture;
+pub use self::future::{OpaqueFuture, ResponseFuture};
 pub use self::require::{RequireAgent, RequireAgentLayer};
 pub use self::sign::{Sign, SignLayer};
 pub use self::verify::{Verify, VerifyLayer};

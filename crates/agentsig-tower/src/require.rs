@@ -2,7 +2,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use agentsig_core::{SignatureVerdict, Verdict};
+use agentsig_core::Verdict;
 use bytes::Bytes;
 use http::{Request, Response, StatusCode};
 use http_body::Body as HttpBody;
@@ -30,8 +30,8 @@ pub struct RequireAgentLayer {
 }
 
 impl RequireAgentLayer {
-    /// Admits the agents with these ids, spelled exactly as
-    /// [`VerifiedAgent::id`](agentsig_core::VerifiedAgent::id) gives them.
+    /// Admits the agents with these ids, written as for
+    /// [`VerifierBuilder::allow`](agentsig_core::VerifierBuilder::allow).
     pub fn new(ids: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { ids: Arc::new(ids.into_iter().map(Into::into).collect()) }
     }
@@ -69,8 +69,9 @@ where
         let Some(verdict) = request.extensions().get::<Verdict>() else {
             return ResponseFuture::refused(missing_layer());
         };
-        let mut agents = verdict.signatures().iter().filter_map(SignatureVerdict::agent);
-        let Some(agent) = agents.find(|agent| self.ids.contains(agent.id())).cloned() else {
+        let exact = verdict.agents().find(|agent| self.ids.contains(agent.id()));
+        let respelt = || self.ids.iter().find_map(|id| verdict.find_agent(id));
+        let Some(agent) = exact.or_else(respelt).cloned() else {
             return ResponseFuture::refused(verdict.refusal());
         };
         request.extensions_mut().insert(agent);

@@ -2,9 +2,7 @@ use std::fmt::Display;
 use std::future::poll_fn;
 use std::task::{Context, Poll};
 
-use agentsig_core::sign::{
-    AnySigner, OutgoingRequest, SignError, SignErrorKind, Signer, VerifiedResponse,
-};
+use agentsig_core::sign::{AnySigner, OutgoingRequest, SignError, SignErrorKind, Signer};
 use agentsig_core::{BoxError, Limits, Origin, RequestView};
 use bytes::Bytes;
 use http::request::Parts;
@@ -13,7 +11,7 @@ use http_body::Body as HttpBody;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use crate::{Body, BoxFuture, take_ready};
+use crate::{Body, OpaqueFuture, take_ready};
 
 /// Signs the requests of a hyper client, or of any other service that takes absolute URIs.
 ///
@@ -33,7 +31,8 @@ use crate::{Body, BoxFuture, take_ready};
 /// - A body in memory, such as `Full` or `String`, is shown to the signer. A stream is buffered
 ///   only if the signer needs it.
 /// - One challenge is answered, unless the body is a stream that has been spent.
-/// - A signed response is buffered and verified, and gets [`VerifiedResponse`] in its extensions.
+/// - A signed response is buffered and verified, and gets [`VerifiedResponse`](agentsig_core::sign::VerifiedResponse)
+///   in its extensions.
 /// - An error is the inner service's or a [`SignError`], which `downcast_ref` tells apart.
 ///
 /// Put retries and decompression outside this layer, so that each attempt is signed anew and
@@ -100,7 +99,7 @@ where
 {
     type Response = Response<Body<ResBody>>;
     type Error = BoxError;
-    type Future = BoxFuture<Result<Self::Response, BoxError>>;
+    type Future = OpaqueFuture<Result<Self::Response, BoxError>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
         self.inner.poll_ready(cx).map_err(Into::into)
@@ -109,7 +108,7 @@ where
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
         let (mut inner, layer) = (take_ready(&mut self.inner), self.layer.clone());
         let (unsigned, mut body) = request.map(Body::untouched).into_parts();
-        Box::pin(async move {
+        OpaqueFuture::new(async move {
             let bytes = layer.bytes_to_sign(&mut body).await?;
             let spare = body.try_clone();
             let mut sent = layer.sign(&unsigned, bytes.as_deref(), None).await?;
@@ -178,11 +177,10 @@ impl SignLayer {
             let chunks = body.read(self.max_body_bytes, None).await.map_err(|error| {
                 SignError::new(SignErrorKind::Body, format!("cannot verify the response: {error}"))
             })?;
-            let whole = Response::from_parts(head, join(chunks));
+            let mut whole = Response::from_parts(head, join(chunks));
             let request = RequestView::new(&request.origin, &request.head);
-            self.signer.verify_response(request, &whole).await?;
+            self.signer.verify_and_mark(request, &mut whole).await?;
             head = whole.into_parts().0;
-            head.extensions.insert(VerifiedResponse::default());
         }
         Ok(Response::from_parts(head, body))
     }

@@ -124,9 +124,15 @@ where
     let mut response = inner.call(request.admit(verdict.clone())).await?.map(Body::untouched);
     if verdict.signs_response() {
         let (mut head, mut body) = response.into_parts();
-        match body_as_sent(is_head, &mut head, &mut body, limits, &budget).await {
-            Ok(sent) => verdict.sign_response(head.status, &mut head.headers, sent),
-            Err(cause) => tracing::warn!(cause, "the response goes out unsigned"),
+        let signed = match body_as_sent(is_head, &mut head, &mut body, limits, &budget).await {
+            Ok(sent) => verdict
+                .sign_response(head.status, &mut head.headers, sent)
+                .await
+                .map_err(|error| error.to_string()),
+            Err(cause) => Err(cause),
+        };
+        if let Err(cause) = signed {
+            tracing::warn!(cause, "the response goes out unsigned");
         }
         response = Response::from_parts(head, body);
     }

@@ -47,7 +47,7 @@ pub use agentsig_core::test_util;
 pub use agentsig_core::{
     BoxError, Check, Clock, ConfigError, Failure, Limits, Mode, Origin, Outcome, Reason,
     RequestView, SignatureVerdict, SystemClock, UnixTime, Verdict, VerifiedAgent, Verifier,
-    VerifierBuilder, keys, nonce, scheme, sign, text,
+    VerifierBuilder, file, keys, nonce, scheme, sign, text,
 };
 #[cfg(feature = "redis")]
 #[doc(inline)]
@@ -72,6 +72,8 @@ pub use agentsig_schemes::web_bot_auth;
 #[cfg(feature = "tower")]
 #[doc(inline)]
 pub use agentsig_tower as tower;
+
+pub use {bytes, http};
 
 #[cfg(feature = "aip")]
 pub use self::aip::{Aip, AipSigner};

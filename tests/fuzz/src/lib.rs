@@ -29,6 +29,7 @@ pub const TARGETS: &[Target] = &[
     target("ed25519", ed25519::check, ed25519::seeds),
     target("http_caching", parsers::http_caching, parsers::caching_seeds),
     target("keys", parsers::keys, parsers::key_seeds),
+    target("pasted_request", parsers::pasted_request, parsers::pasted_seeds),
     target("pipeline", requests::pipeline, || world::requests(&world::SCHEMES)),
     target("rfc9421", parsers::rfc9421, parsers::rfc9421_seeds),
     target("sigilum", requests::pipeline, || world::requests(&["sigilum"])),

@@ -2,6 +2,9 @@
 
 #[path = "../../../crates/agentsig-resolve/src/https/caching.rs"]
 mod caching;
+#[path = "../../../crates/agentsig-cli/src/verify/pasted.rs"]
+#[allow(dead_code, reason = "the command uses the rest")]
+mod pasted;
 
 use agentsig_core::keys::{KeySet, SigningKey, VerifyingKey};
 use agentsig_core::{Origin, RequestView, text};
@@ -122,4 +125,27 @@ pub(crate) fn caching_seeds() -> Vec<Vec<u8>> {
         "GET /\r\ncache-control: public, Max-Age=\"3600\", no-cache=\"a\"\r\nage: 12\r\nretry-after: 5",
         &format!("GET /\r\nexpires: {date}\r\ndate: {date}\r\nretry-after: {date}"),
     ])
+}
+
+/// An error or a note is safe to print, and a body that is given is the body.
+pub(crate) fn pasted_request(input: &[u8]) {
+    let messages = pasted::parse(input, None).map_or_else(|error| vec![error], |it| it.notes);
+    assert!(messages.iter().all(|message| text::printable(message) == **message), "{messages:?}");
+    if let Ok(pasted) = pasted::parse(input, Some(b"given".to_vec())) {
+        assert_eq!(pasted.request.body(), "given");
+    }
+}
+
+pub(crate) fn pasted_seeds() -> Vec<Vec<u8>> {
+    let mut requests = world::requests(&["aip"]);
+    requests.extend(seeds(&[
+        "\u{feff}\n```http\n  POST /a HTTP/1.1\n  Host: a\n  X: b\\\n    c\n     d\n  Content-Length: 4\n\n  ab\n```",
+        "* Connected to a port 443\n* [HTTP/2] [1] [:scheme: https]\n> GET /a HTTP/2\r\n> Host: a\r\n> \r\n< HTTP/2 200",
+        ":method: GET\n:scheme: https\n:authority: a\n:path: /a?b\ncookie: c",
+        "POST https://a/ HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2;x\r\nab\r\n0\r\nt: 1\r\n\r\n",
+    ]));
+    requests.push(
+        "\u{feff}GET / HTTP/1.1\r\nHost: a".encode_utf16().flat_map(u16::to_le_bytes).collect(),
+    );
+    requests
 }

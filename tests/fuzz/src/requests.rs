@@ -80,6 +80,10 @@ struct Records;
 static RECORDS: Mutex<String> = Mutex::new(String::new());
 
 impl KeyResolver for Records {
+    fn serves(&self, _: agentsig_core::resolve::Source) -> bool {
+        true
+    }
+
     async fn txt(&self, name: &str, _: Standing) -> Result<TxtRecords, ResolveError> {
         let records = RECORDS.lock().unwrap();
         Ok(TxtRecords::new(
@@ -97,7 +101,9 @@ pub(crate) fn apertoid_records(input: &[u8]) {
     };
     let records = String::from_utf8_lossy(input);
     if let Ok(details) = lookup(records.to_string()) {
-        assert!(details.url().is_ascii() && details.expires().is_none_or(|expires| expires >= NOW));
+        assert!(
+            details.url().is_ascii() && details.key_expires().is_none_or(|expires| expires >= NOW)
+        );
         let revoked =
             lookup(format!("{records}\nbot._apertoid.example.com v=APERTOID1; status=revoked"));
         assert_eq!(revoked.unwrap_err().reason(), Reason::KeyRevoked);

@@ -68,6 +68,10 @@ pub(crate) fn request(input: &[u8]) -> Option<Request<Bytes>> {
 pub(crate) struct Generous;
 
 impl KeyResolver for Generous {
+    fn serves(&self, _: agentsig_core::resolve::Source) -> bool {
+        true
+    }
+
     async fn directory(&self, _: &str, _: &str, _: Standing) -> Result<KeySet, ResolveError> {
         Ok(KeySet::new([ALICE.verifying_key().clone()]))
     }

@@ -24,7 +24,7 @@ pub(crate) fn write_secret(file: impl AsRef<Path>, secret: &str) {
 }
 
 pub(crate) fn reading(world: &World, file: impl AsRef<Path>) -> Resolver {
-    world.resolver().secrets(Secrets::file(file).unwrap()).build().unwrap()
+    world.resolver().secrets(Secrets::from_file(file).unwrap()).build().unwrap()
 }
 
 #[tokio::test]

@@ -72,7 +72,7 @@ impl World {
         let keys = self
             .resolver()
             .approvals(Approvals::list([("alice", alice.verifying_key().clone())]))
-            .secrets(Secrets::map([("partner", secret.clone())]).unwrap())
+            .secrets(Secrets::from_pairs([("partner", secret.clone())]).unwrap())
             .build()
             .unwrap();
         let site = Site::start(|site| {

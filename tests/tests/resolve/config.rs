@@ -28,7 +28,7 @@ async fn pins_are_found_under_their_canonical_names_without_a_lookup() {
     let builder = builder.pin_directory("https://Bot.Test:443", keys.clone());
     let resolver =
         builder.pin_directory("https://bot.test/keys?v=1", keys.clone()).build().unwrap();
-    for path in [WELL_KNOWN_PATH, "/keys?v=1"] {
+    for path in [WELL_KNOWN_PATH, "/keys?v=1", "/keys?v=2", "/keys"] {
         let url = format!("https://bot.test{path}");
         assert_eq!(resolver.directory(&url, "unknown", Stranger).await.unwrap(), keys);
     }

@@ -260,4 +260,11 @@ async fn when_signatures_are_required_only_the_signers_count() {
     world.advance(300);
     assert!(!world.lists(&resolver, "/", &bystander).await.unwrap());
     assert!(!world.web.last_request().headers.contains_key("if-none-match"));
+
+    // An unsigned response adds no key, but can drop one: no key is left to sign that.
+    world.web.respond(KeySet::new([bystander.clone()]).to_directory());
+    world.advance(300);
+    for key in [&key, &bystander] {
+        assert!(!world.lists(&resolver, "/", key).await.unwrap());
+    }
 }

@@ -74,7 +74,7 @@ async fn a_broken_secrets_file_is_counted() {
     let (world, series) = (World::new().await, Series::default());
     let _recording = metrics::set_default_local_recorder(&series);
     let file = tempfile::NamedTempFile::new().unwrap();
-    let resolver = world.builder().secrets(Secrets::file(&file).unwrap()).build().unwrap();
+    let resolver = world.builder().secrets(Secrets::from_file(&file).unwrap()).build().unwrap();
     for (text, counted) in [("a = \"one\"", false), ("a =", true)] {
         std::fs::write(&file, text).unwrap();
         world.advance(2);

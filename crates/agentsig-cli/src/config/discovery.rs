@@ -42,8 +42,6 @@ pub(super) struct Discovery {
     refetch_interval_secs: Option<Secs>,
     max_dns_ttl_secs: Option<Secs>,
     max_dns_negative_ttl_secs: Option<Secs>,
-    secret_ttl_secs: Option<Secs>,
-    secret_negative_ttl_secs: Option<Secs>,
     secrets_file_ttl_secs: Option<Secs>,
     feed_interval_secs: Option<Secs>,
     max_feed_age_secs: Option<Secs>,
@@ -97,8 +95,6 @@ impl Discovery {
         set(&mut limits.refetch_interval, self.refetch_interval_secs);
         set(&mut limits.max_dns_ttl, self.max_dns_ttl_secs);
         set(&mut limits.max_dns_negative_ttl, self.max_dns_negative_ttl_secs);
-        set(&mut limits.secret_ttl, self.secret_ttl_secs);
-        set(&mut limits.secret_negative_ttl, self.secret_negative_ttl_secs);
         set(&mut limits.secrets_file_ttl, self.secrets_file_ttl_secs);
         set(&mut limits.feed_interval, self.feed_interval_secs);
         set(&mut limits.max_feed_age, self.max_feed_age_secs);

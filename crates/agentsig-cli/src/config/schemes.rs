@@ -175,7 +175,7 @@ pub(super) struct AipTable {
     secrets: Option<PathBuf>,
     keys: Option<BTreeMap<String, Sensitive>>,
     window_secs: Option<Secs>,
-    exclude_query: bool,
+    dangerous_exclude_query: bool,
     unsigned_responses: bool,
 }
 
@@ -183,7 +183,7 @@ impl AipTable {
     pub(super) fn scheme<R>(&self, resolver: R) -> Aip<R> {
         Aip::new(resolver)
             .with_secs(self.window_secs, Aip::window)
-            .when(self.exclude_query, Aip::exclude_query)
+            .when(self.dangerous_exclude_query, Aip::dangerous_exclude_query)
             .when(self.unsigned_responses, Aip::unsigned_responses)
     }
 
@@ -194,12 +194,12 @@ impl AipTable {
     pub(super) fn secrets(&self, folder: &Path) -> Result<Option<Secrets>> {
         Ok(match (&self.secrets, &self.keys) {
             (None, None) => None,
-            (Some(path), None) => Some(Secrets::file(folder.join(path))?),
+            (Some(path), None) => Some(Secrets::from_file(folder.join(path))?),
             (None, Some(keys)) => {
                 let pairs = keys.iter().map(|(id, source)| {
                     Ok((id, secret(source, folder).with_context(|| format!("the secret of {id}"))?))
                 });
-                Some(Secrets::map(pairs.collect::<Result<Vec<_>>>()?)?)
+                Some(Secrets::from_pairs(pairs.collect::<Result<Vec<_>>>()?)?)
             }
             (Some(_), Some(_)) => bail!("give secrets or keys, not both"),
         })

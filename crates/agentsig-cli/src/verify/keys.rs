@@ -70,7 +70,7 @@ impl Keys {
             // Even empty, these let the schemes run, and so explain a request that cannot pass.
             let secrets = match &flags.secrets {
                 Some(path) => files::aip_secrets(path)?,
-                None => Secrets::map(None::<(String, Secret)>)?,
+                None => Secrets::from_pairs(None::<(String, Secret)>)?,
             };
             resolver = resolver.secrets(secrets).approvals(Approvals::list(flags.approve.clone()));
         }

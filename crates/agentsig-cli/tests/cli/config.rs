@@ -118,7 +118,7 @@ async fn options_reach_the_library() {
         (AIP, "max_body_bytes = 3", "body_too_large"),
         (AIP, "max_header_bytes = 9", "malformed"),
         (AIP, "aip.window_secs = 60", "expired"),
-        (AIP, "aip.exclude_query = true", "bad_signature"),
+        (AIP, "aip.dangerous_exclude_query = true", "bad_signature"),
         (SIGILUM, "sigilum.max_age_secs = 60", "expired"),
         (APERTOID, "apertoid.window_secs = 60", "expired"),
         (

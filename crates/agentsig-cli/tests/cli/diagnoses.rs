@@ -70,7 +70,7 @@ fn a_target_that_changed_on_the_way_is_named_in_every_scheme() {
             assert_diagnosis(&folder.verify(head + header), code);
         }
     }
-    let without_query = folder.head(&format!("{AIP} --exclude-query"), "GET", "/a?b=1");
+    let without_query = folder.head(&format!("{AIP} --dangerous-exclude-query"), "GET", "/a?b=1");
     assert_diagnosis(&folder.verify(without_query), "query");
 }
 

@@ -27,7 +27,7 @@ pub(super) enum Format {
 }
 
 pub(super) fn file<T>(path: &Path, parse: fn(&[u8]) -> Result<T, KeyError>) -> Result<T, KeyError> {
-    let bytes = text::read_bytes(path).map_err(KeyError::from);
+    let bytes = crate::file::read_bytes(path).map_err(KeyError::from);
     bytes.and_then(|bytes| parse(&bytes)).map_err(|error| error.in_file(path))
 }
 

@@ -96,6 +96,7 @@ impl VerifyingKey {
 
     /// Gives an Ed25519 key its table at once and outside the budget, to test that path.
     #[cfg(all(feature = "hot-keys", feature = "test-util"))]
+    #[doc(hidden)]
     pub fn force_table(&self) {
         if let Material::Ed25519(key) = self.material() {
             key.force_table();

@@ -1,5 +1,6 @@
 //! Replay protection: the record of which signatures have been used.
 
+mod any;
 mod memory;
 mod quota;
 
@@ -8,9 +9,10 @@ use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
+pub use self::any::AnyNonceStore;
 pub use self::memory::MemoryNonceStore;
 use crate::resolve::Standing;
-use crate::{BoxError, BoxFuture, UnixTime};
+use crate::{BoxError, UnixTime};
 
 /// Remembers nonces for as long as their signatures could pass.
 ///
@@ -108,16 +110,5 @@ impl<'a> Nonce<'a> {
     /// Whether the operator has named the agent, for stores that keep quotas.
     pub fn standing(&self) -> Standing {
         self.standing
-    }
-}
-
-/// [`NonceStore`] behind a vtable.
-pub(crate) trait AnyNonceStore: Send + Sync {
-    fn record<'a>(&'a self, nonce: &'a Nonce<'a>) -> BoxFuture<'a, Result<Freshness, BoxError>>;
-}
-
-impl<S: NonceStore> AnyNonceStore for S {
-    fn record<'a>(&'a self, nonce: &'a Nonce<'a>) -> BoxFuture<'a, Result<Freshness, BoxError>> {
-        Box::pin(NonceStore::record(self, nonce))
     }
 }

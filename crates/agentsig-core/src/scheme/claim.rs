@@ -3,7 +3,7 @@ use std::fmt;
 
 use sha2::{Digest, Sha256, Sha512};
 
-use super::{OutgoingResponse, Validity};
+use super::Validity;
 use crate::keys::Algorithm;
 
 /// What one signature asserts. None of it is proven: for that, see
@@ -29,7 +29,6 @@ pub(crate) enum BodyRule {
 }
 
 type BuildBase = Box<dyn Fn(&[u8; 32]) -> String + Send + Sync>;
-pub(crate) type SignResponse = Box<dyn Fn(OutgoingResponse<'_>) + Send + Sync>;
 
 impl Claim {
     /// A claim that `agent` made `signature` with its key `key_id`. It cannot verify until it is

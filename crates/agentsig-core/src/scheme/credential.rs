@@ -3,10 +3,11 @@ use std::fmt;
 
 use http::{HeaderMap, StatusCode};
 
-use super::{Claim, SignResponse};
+use super::Claim;
 use crate::UnixTime;
 use crate::keys::VerifyingKey;
 use crate::resolve::Standing;
+use crate::sign::SignError;
 
 /// The key of a claimed agent, and what was learnt in finding it.
 pub struct Credential {
@@ -16,6 +17,9 @@ pub struct Credential {
     pub(crate) details: Option<Box<dyn Any + Send + Sync>>,
     pub(crate) sign_response: Option<SignResponse>,
 }
+
+pub(crate) type SignResponse =
+    Box<dyn Fn(OutgoingResponse<'_>) -> Result<(), SignError> + Send + Sync>;
 
 impl Credential {
     /// The key to check the signature with.
@@ -49,7 +53,7 @@ impl Credential {
     #[must_use]
     pub fn with_response_signer(
         mut self,
-        sign: impl Fn(OutgoingResponse<'_>) + Send + Sync + 'static,
+        sign: impl Fn(OutgoingResponse<'_>) -> Result<(), SignError> + Send + Sync + 'static,
     ) -> Self {
         self.sign_response = Some(Box::new(sign));
         self

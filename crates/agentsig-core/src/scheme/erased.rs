@@ -7,7 +7,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, Response};
 
 use super::{Claim, Context, Credential, Refusal, Scheme};
-use crate::{BoxFuture, ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
+use crate::{BoxFuture, ConfigError, Failure, Limits, Reason, RequestView};
 
 pub(crate) type Lookup = Box<dyn Any + Send>;
 pub(crate) type Parsed = Result<(Claim, Lookup), Failure>;
@@ -32,7 +32,7 @@ pub(crate) trait AnyScheme: Send + Sync {
     ) -> BoxFuture<'a, Result<Credential, Failure>>;
     fn code(&self, reason: Reason) -> Option<&'static str>;
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes>;
-    fn challenge(&self, headers: &mut HeaderMap, now: UnixTime);
+    fn challenge(&self, refusal: &Refusal<'_>, headers: &mut HeaderMap);
     fn demands_signature<'a>(&'a self, request: &'a Parts) -> Option<BoxFuture<'a, bool>>;
     fn canonical_id(&self, id: &str) -> Option<String>;
     fn validate(&self) -> Result<(), ConfigError>;
@@ -81,8 +81,8 @@ impl<S: Scheme> AnyScheme for S {
         Scheme::refuse(self, refusal)
     }
 
-    fn challenge(&self, headers: &mut HeaderMap, now: UnixTime) {
-        Scheme::challenge(self, headers, now);
+    fn challenge(&self, refusal: &Refusal<'_>, headers: &mut HeaderMap) {
+        Scheme::challenge(self, refusal, headers);
     }
 
     fn demands_signature<'a>(&'a self, request: &'a Parts) -> Option<BoxFuture<'a, bool>> {

@@ -12,8 +12,8 @@ use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 
+pub(crate) use self::claim::BodyRule;
 pub use self::claim::{BodyDigest, Claim};
-pub(crate) use self::claim::{BodyRule, SignResponse};
 pub use self::credential::{Credential, Enforcement, OutgoingResponse};
 pub use self::refusal::Refusal;
 pub use self::validity::Validity;
@@ -78,8 +78,8 @@ pub trait Scheme: Send + Sync + 'static {
     }
 
     /// Adds the headers that ask an unsigned caller for a signature.
-    fn challenge(&self, headers: &mut HeaderMap, now: UnixTime) {
-        let _ = (headers, now);
+    fn challenge(&self, refusal: &Refusal<'_>, headers: &mut HeaderMap) {
+        let _ = (refusal, headers);
     }
 
     /// For a request that has no verified signature: a lookup that says whether it should have had

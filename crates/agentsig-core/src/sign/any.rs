@@ -4,7 +4,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderMap, Response, StatusCode};
 
-use super::{OutgoingRequest, Scope, SignError, Signer};
+use super::{OutgoingRequest, Scope, SignError, Signer, VerifiedResponse};
 use crate::{BoxFuture, RequestView};
 
 /// Any [`Signer`], for when the scheme is chosen at run time. Cheap to clone.
@@ -15,6 +15,18 @@ impl AnySigner {
     /// Wraps `signer`.
     pub fn new(signer: impl Signer) -> Self {
         Self(Arc::new(Adapter(signer)))
+    }
+
+    /// Calls [`verify_response`](Signer::verify_response), and marks a response that passes with
+    /// [`VerifiedResponse`].
+    pub async fn verify_and_mark(
+        &self,
+        request: RequestView<'_>,
+        response: &mut Response<Bytes>,
+    ) -> Result<(), SignError> {
+        self.verify_response(request, response).await?;
+        response.extensions_mut().insert(VerifiedResponse);
+        Ok(())
     }
 }
 

@@ -80,6 +80,6 @@ pub enum Scope {
 }
 
 /// In a response's extensions: its signature was checked and holds.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct VerifiedResponse;

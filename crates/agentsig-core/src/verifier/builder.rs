@@ -7,7 +7,7 @@ use http::Response;
 
 use super::{Config, MapRefusal, Origins, Verifier};
 use crate::keys::RSA_BITS;
-use crate::nonce::{AnyNonceStore, MemoryNonceStore, NonceStore};
+use crate::nonce::{AnyNonceStore, NonceStore};
 use crate::scheme::Scheme;
 use crate::scheme::erased::AnyScheme;
 use crate::{Clock, ConfigError, Limits, SystemClock, Verdict};
@@ -21,7 +21,7 @@ pub struct VerifierBuilder {
     schemes: Vec<Box<dyn AnyScheme>>,
     allowed: Option<Vec<String>>,
     named: Vec<String>,
-    nonces: Option<Box<dyn AnyNonceStore>>,
+    nonces: Option<AnyNonceStore>,
     clock: Box<dyn Clock>,
     limits: Limits,
     map_refusal: Option<MapRefusal>,
@@ -83,9 +83,10 @@ impl VerifierBuilder {
         self
     }
 
-    /// Sets where nonces are recorded. The default, a [`MemoryNonceStore`], protects one process.
+    /// Sets where nonces are recorded. The default, a
+    /// [`MemoryNonceStore`](crate::nonce::MemoryNonceStore), protects one process.
     pub fn nonce_store(mut self, store: impl NonceStore) -> Self {
-        self.nonces = Some(Box::new(store));
+        self.nonces = Some(AnyNonceStore::new(store));
         self
     }
 
@@ -125,7 +126,7 @@ impl VerifierBuilder {
             headers: headers.into_iter().collect(),
             allowed,
             named,
-            nonces: self.nonces.unwrap_or_else(|| Box::new(MemoryNonceStore::new())),
+            nonces: self.nonces.unwrap_or_default(),
             clock: self.clock,
             limits: self.limits,
             map_refusal: self.map_refusal,
@@ -168,6 +169,7 @@ impl VerifierBuilder {
     fn canonical(&self, ids: &[String]) -> Result<HashSet<String>, ConfigError> {
         let canonical = |id: &String| {
             self.schemes.iter().find_map(|scheme| scheme.canonical_id(id)).ok_or_else(|| {
+                let id = crate::text::without_secrets(id);
                 ConfigError::new(format!("{id:?} is not an agent id of any enabled scheme"))
             })
         };

@@ -38,7 +38,7 @@ struct Config {
     /// `None` allows any agent.
     allowed: Option<HashSet<String>>,
     named: HashSet<String>,
-    nonces: Box<dyn AnyNonceStore>,
+    nonces: AnyNonceStore,
     clock: Box<dyn Clock>,
     limits: Limits,
     map_refusal: Option<MapRefusal>,
@@ -98,6 +98,10 @@ impl Verifier {
     /// The limits in force.
     pub fn limits(&self) -> &Limits {
         &self.0.limits
+    }
+
+    pub(crate) fn canonical_id(&self, id: &str) -> Option<String> {
+        self.0.schemes.iter().find_map(|scheme| scheme.canonical_id(id))
     }
 
     pub(crate) fn now(&self) -> UnixTime {

@@ -7,8 +7,7 @@ use http::request::Parts;
 use super::body::Body;
 use super::{Config, Verifier};
 use crate::agent::Proof;
-use crate::error::describe;
-use crate::nonce::{Freshness, Nonce};
+use crate::nonce::Nonce;
 use crate::resolve::Standing;
 use crate::scheme::erased::{Lookup, Parsed};
 use crate::scheme::{BodyRule, Claim, Context, Credential};
@@ -183,14 +182,7 @@ impl Config {
         passed.step(Check::Time, validity.check(now))?;
         let Some(value) = claim.nonce() else { return Ok(()) };
         let nonce = Nonce::new(claim.agent(), value, now, validity.end()).with_standing(standing);
-        let recorded = match self.nonces.record(&nonce).await {
-            Ok(Freshness::New) => Ok(()),
-            Ok(Freshness::Replayed) => {
-                Err(Failure::new(Reason::Replayed, "the nonce has been used before"))
-            }
-            Err(error) => Err(Failure::new(Reason::NonceStoreUnavailable, describe(&*error))),
-        };
-        passed.step(Check::Nonce, recorded)?;
+        passed.step(Check::Nonce, self.nonces.spend(&nonce).await)?;
         passed.step(Check::Time, validity.check(self.clock.now()))
     }
 

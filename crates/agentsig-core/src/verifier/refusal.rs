@@ -22,9 +22,10 @@ impl Verifier {
         let failure = verdict.failure().or(unwanted.as_ref());
         let status = failure.and_then(shared_status);
 
-        let mut response = scheme.refuse(&Refusal { failure, status, now });
+        let refusal = Refusal { failure, status, now };
+        let mut response = scheme.refuse(&refusal);
         if deciding.is_none() {
-            schemes.iter().for_each(|scheme| scheme.challenge(response.headers_mut(), now));
+            schemes.iter().for_each(|scheme| scheme.challenge(&refusal, response.headers_mut()));
         }
         if let Some(status) = status {
             *response.status_mut() = status;

@@ -30,6 +30,10 @@ static KEY: LazyLock<SigningKey> = LazyLock::new(SigningKey::generate);
 struct OneKey(KeySet);
 
 impl KeyResolver for OneKey {
+    fn serves(&self, _: agentsig_core::resolve::Source) -> bool {
+        true
+    }
+
     async fn directory(&self, _: &str, _: &str, _: Standing) -> Result<KeySet, ResolveError> {
         Ok(self.0.clone())
     }

@@ -36,6 +36,10 @@ pub(crate) const PAGE: &str = "a page that is long enough to be worth compressin
 pub(crate) struct Keys;
 
 impl KeyResolver for Keys {
+    fn serves(&self, _: agentsig_core::resolve::Source) -> bool {
+        true
+    }
+
     async fn directory(&self, _: &str, _: &str, _: Standing) -> Result<KeySet, ResolveError> {
         Ok(KeySet::new([key().verifying_key().clone()]))
     }

@@ -141,15 +141,20 @@ fn certificates(bytes: &[u8]) -> Result<Vec<CertificateDer<'static>>, BoxError> 
     if found.is_empty() { Err("there is no CERTIFICATE block".into()) } else { Ok(found) }
 }
 
-fn tls_config(roots: Vec<CertificateDer<'static>>) -> Result<rustls::ClientConfig, rustls::Error> {
+/// The system's roots, but not its verifier: on some systems that fetches whatever URLs a
+/// certificate names, past the guard and the timeout.
+fn tls_config(extra: Vec<CertificateDer<'static>>) -> Result<rustls::ClientConfig, BoxError> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    extra.into_iter().try_for_each(|root| roots.add(root))?;
+    if roots.is_empty() {
+        return Err("the system has no root certificates; install them, or set extra_ca".into());
+    }
     // Named, because rustls cannot choose when another crate enables a second provider.
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let verifier =
-        rustls_platform_verifier::Verifier::new_with_extra_roots(roots, provider.clone())?;
     let mut config = rustls::ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::new(verifier))
+        .with_root_certificates(roots)
         .with_no_client_auth();
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     // Tickets would be a second cache, which strangers fill.

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use agentsig_core::keys::Secret;
-use agentsig_core::{ConfigError, text};
+use agentsig_core::{ConfigError, file};
 use toml::de::DeTable;
 use zeroize::Zeroizing;
 
@@ -78,7 +78,7 @@ impl State {
 
     fn load(&mut self, path: &Path) -> Result<(), ConfigError> {
         let describe = |problem: String| format!("secrets file {}: {problem}", path.display());
-        let text = text::read_file(path)
+        let text = file::read_text(path)
             .map(Zeroizing::new)
             .map_err(|error| ConfigError::new(describe(error.to_string())).with_source(error))?;
         if text != self.text {

@@ -31,7 +31,7 @@ type Table = HashMap<String, Secret>;
 
 impl Secrets {
     /// These secrets. An id or a secret that appears twice is an error.
-    pub fn map(
+    pub fn from_pairs(
         secrets: impl IntoIterator<Item = (impl Into<String>, Secret)>,
     ) -> Result<Self, ConfigError> {
         let secrets: Vec<_> = secrets.into_iter().map(|(id, secret)| (id.into(), secret)).collect();
@@ -59,7 +59,7 @@ impl Secrets {
     /// The file is read now, and again off the request's thread as it changes. If it breaks, that
     /// is logged and counted, and the last good secrets stay. Replace it by renaming, so that it
     /// is never read half written.
-    pub fn file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         Ok(Self(Kind::File(SecretsFile::open(path.as_ref())?)))
     }
 

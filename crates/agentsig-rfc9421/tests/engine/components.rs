@@ -48,6 +48,11 @@ fn every_form_of_request_target_has_its_values() {
 }
 
 #[test]
+fn only_options_and_connect_may_lack_a_path() {
+    assert_eq!(value(r#""@path""#, &Request::new("GET", "*", &[]).message()), "!malformed");
+}
+
+#[test]
 fn a_query_parameter_is_decoded_and_encoded_again() {
     let request =
         Request::new("GET", "/?a=two+words%0a~&caf%c3%a9+%22=1&empty&twice=1&twice=2", &[]);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentsig_core::keys::{Secret, VerifyingKey};
-use agentsig_core::nonce::{Freshness, MemoryNonceStore, Nonce, NonceStore};
+use agentsig_core::nonce::{AnyNonceStore, Nonce, NonceStore};
 use agentsig_core::resolve::{KeyResolver, Standing};
 use agentsig_core::scheme::Validity;
 use agentsig_core::sign::{OutgoingRequest, SignError, SignErrorKind, Signer};
@@ -21,13 +21,8 @@ use crate::common::{cannot_sign, misconfigured};
 /// a streamed one is buffered.
 #[derive(Clone)]
 #[must_use]
-pub struct AipSigner<N = MemoryNonceStore> {
-    settings: Settings,
-    nonces: N,
-}
-
-#[derive(Clone)]
-struct Settings {
+pub struct AipSigner {
+    nonces: AnyNonceStore,
     key_id: String,
     secret: Arc<dyn Fn(&str) -> FindSecret + Send + Sync>,
     window: Duration,
@@ -62,49 +57,40 @@ impl AipSigner {
     ) -> Result<Self, ConfigError> {
         let key_id = wire::key_id(key_id).map_err(misconfigured)?.to_owned();
         let secret = Arc::new(secret);
-        let settings = Settings {
-            key_id,
-            secret,
-            window: wire::WINDOW,
-            with_query: true,
-            require_signed: false,
-        };
-        Ok(Self { settings, nonces: MemoryNonceStore::new() })
+        let (nonces, window) = (AnyNonceStore::default(), wire::WINDOW);
+        Ok(Self { nonces, key_id, secret, window, with_query: true, require_signed: false })
     }
-}
 
-impl<N> AipSigner<N> {
     /// Makes an unsigned response an error. That includes a server's refusals, which it cannot sign.
     pub fn require_signed_responses(mut self) -> Self {
-        self.settings.require_signed = true;
+        self.require_signed = true;
         self
     }
 
     /// Sets how far a response's time may be from ours, either way. The default is 300 s.
     pub fn window(mut self, window: Duration) -> Self {
-        self.settings.window = window;
+        self.window = window;
         self
     }
 
     /// Leaves the query out of what is signed, for peers that read the specification that way.
-    pub fn exclude_query(mut self) -> Self {
-        self.settings.with_query = false;
+    pub fn dangerous_exclude_query(mut self) -> Self {
+        self.with_query = false;
         self
     }
 
     /// Sets where the nonces of responses are recorded. The default is in memory.
-    pub fn nonce_store<S: NonceStore>(self, store: S) -> AipSigner<S> {
-        AipSigner { settings: self.settings, nonces: store }
+    pub fn nonce_store(mut self, store: impl NonceStore) -> Self {
+        self.nonces = AnyNonceStore::new(store);
+        self
     }
-}
 
-impl<N: NonceStore> AipSigner<N> {
     async fn check_response(
         &self,
         request: RequestView<'_>,
         response: &Response<Bytes>,
     ) -> Result<(), Failure> {
-        let Settings { key_id, secret, window, with_query, .. } = &self.settings;
+        let Self { key_id, secret, window, with_query, .. } = self;
         let headers = Headers::parse(response.headers())?;
         if headers.key_id != key_id {
             return Err(Failure::new(
@@ -127,19 +113,14 @@ impl<N: NonceStore> AipSigner<N> {
         let responder = format!("aip-response:{key_id}");
         let nonce = Nonce::new(&responder, headers.nonce, now, validity.end())
             .with_standing(Standing::Named);
-        match self.nonces.record(&nonce).await {
-            Ok(Freshness::New) => validity.check(SystemClock.now()),
-            Ok(Freshness::Replayed) => {
-                Err(Failure::new(Reason::Replayed, "the response has been seen before"))
-            }
-            Err(error) => Err(Failure::new(Reason::NonceStoreUnavailable, error.to_string())),
-        }
+        self.nonces.spend(&nonce).await?;
+        validity.check(SystemClock.now())
     }
 }
 
-impl<N: NonceStore> Signer for AipSigner<N> {
+impl Signer for AipSigner {
     async fn sign(&self, request: &mut OutgoingRequest<'_>) -> Result<(), SignError> {
-        let Settings { key_id, secret, with_query, .. } = &self.settings;
+        let Self { key_id, secret, with_query, .. } = self;
         let secret = secret(key_id)
             .await
             .map_err(|failure| SignError::new(SignErrorKind::Key, failure.detail()))?;
@@ -158,7 +139,7 @@ impl<N: NonceStore> Signer for AipSigner<N> {
     fn must_verify(&self, status: StatusCode, headers: &HeaderMap) -> Result<bool, SignError> {
         // A server may state its version on a response that it does not sign.
         let signed = Headers::detect(headers) && headers.contains_key(&wire::SIGNATURE);
-        if !signed && self.settings.require_signed {
+        if !signed && self.require_signed {
             return Err(SignError::new(
                 SignErrorKind::Response,
                 format!("the response ({status}) is not signed"),
@@ -179,8 +160,8 @@ impl<N: NonceStore> Signer for AipSigner<N> {
     }
 }
 
-impl<N> fmt::Debug for AipSigner<N> {
+impl fmt::Debug for AipSigner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("AipSigner").field("key_id", &self.settings.key_id).finish_non_exhaustive()
+        f.debug_struct("AipSigner").field("key_id", &self.key_id).finish_non_exhaustive()
     }
 }

@@ -6,6 +6,7 @@ use agentsig_core::resolve::{KeyResolver, Source, Standing};
 use agentsig_core::scheme::{
     Claim, Context, Credential, OutgoingResponse, Refusal, Scheme, Validity,
 };
+use agentsig_core::sign::SignError;
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
@@ -13,7 +14,7 @@ use serde_json::json;
 
 use super::NAME;
 use super::wire::{self, Content, Headers};
-use crate::common::require_source;
+use crate::common::{cannot_sign, require_source};
 
 /// The answer to every authentication failure, so that none reveals which key ids exist. It has no
 /// `request_id`, which would mean reading a stranger's body.
@@ -43,7 +44,7 @@ impl<R> Aip<R> {
 
     /// Leaves the query out of what is signed, for peers that read the specification that way.
     /// Anyone on the way can then change it.
-    pub fn exclude_query(mut self) -> Self {
+    pub fn dangerous_exclude_query(mut self) -> Self {
         self.with_query = false;
         self
     }
@@ -173,9 +174,10 @@ pub(super) async fn secret(
     })
 }
 
-fn sign(response: OutgoingResponse<'_>, target: &str, secret: &Secret) {
+fn sign(response: OutgoingResponse<'_>, target: &str, secret: &Secret) -> Result<(), SignError> {
     let content =
         Content { method: response.status.as_str(), target, body_sha256: response.body_sha256 };
-    // This cannot fail: the key id came in a header, and the rest is our own.
-    let _ = content.sign(response.headers, response.claim.key_id(), secret, response.now, None);
+    content
+        .sign(response.headers, response.claim.key_id(), secret, response.now, None)
+        .map_err(cannot_sign)
 }

@@ -9,6 +9,7 @@ use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Standing};
 use agentsig_core::{Failure, Reason, UnixTime};
 
+use super::Details;
 use super::name::AgentName;
 use super::record::{Body, Policy, Record, permerror};
 use crate::memo::Memo;
@@ -17,61 +18,6 @@ const MAX_INCLUDES: usize = 2;
 /// How long a key is held against its successor's `prev`. Without an end, a verifier that had
 /// missed one rotation would refuse the next for good.
 const MEMORY: Duration = Duration::from_secs(86_400);
-
-/// What DNS declares about an agent, and what
-/// [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for ApertoID.
-#[derive(Clone, Debug)]
-pub struct Details {
-    agent: AgentName,
-    policy: Policy,
-    url: String,
-    agent_type: Option<String>,
-    key: VerifyingKey,
-    expires: Option<UnixTime>,
-    dnssec: bool,
-}
-
-impl Details {
-    /// The domain that declares the agent.
-    pub fn domain(&self) -> &str {
-        self.agent.domain()
-    }
-
-    /// The agent's selector within it.
-    pub fn selector(&self) -> &str {
-        self.agent.selector()
-    }
-
-    /// The domain's policy.
-    pub fn policy(&self) -> Policy {
-        self.policy
-    }
-
-    /// The agent's declared URL. Nothing shows that the request came from there.
-    pub fn url(&self) -> &str {
-        &self.url
-    }
-
-    /// The declared `type`, such as `ai`, `human` or `hybrid`.
-    pub fn agent_type(&self) -> Option<&str> {
-        self.agent_type.as_deref()
-    }
-
-    /// The agent's key.
-    pub fn key(&self) -> &VerifyingKey {
-        &self.key
-    }
-
-    /// The last second at which the key is in force.
-    pub fn expires(&self) -> Option<UnixTime> {
-        self.expires
-    }
-
-    /// Whether DNSSEC proved every record on the way.
-    pub fn dnssec(&self) -> bool {
-        self.dnssec
-    }
-}
 
 pub(super) struct Dns<R> {
     pub(super) resolver: R,

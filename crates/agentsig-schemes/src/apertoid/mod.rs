@@ -24,10 +24,9 @@ mod verify;
 mod wire;
 mod zone;
 
-pub use self::dns::Details;
 pub use self::record::Policy;
 pub use self::sign::ApertoIdSigner;
-pub use self::verify::ApertoId;
+pub use self::verify::{ApertoId, Details};
 pub use self::zone::Zone;
 
 /// The scheme's name.

@@ -1,6 +1,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Source, Standing};
 use agentsig_core::scheme::{Claim, Context, Credential, Scheme, Validity};
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
@@ -10,7 +11,7 @@ use http::{HeaderMap, HeaderName};
 use super::dns::Dns;
 use super::name::{self, AgentName};
 use super::wire::{APERTOID_SIGNATURE, Header};
-use super::{Details, NAME, Policy, record};
+use super::{NAME, Policy, record};
 use crate::common::{require_source, single};
 
 /// Verifies ApertoID. Mistakes in these settings are reported when the verifier is built.
@@ -84,6 +85,61 @@ impl<R: KeyResolver> ApertoId<R> {
             .with_covered(["@method", "@path", "@query"]);
         let url = self.caller_url.as_ref().and_then(|url| url(claim.agent(), request));
         Ok((claim, Lookup { agent, url }))
+    }
+}
+
+/// What DNS declares about an agent, and what
+/// [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for ApertoID.
+#[derive(Clone, Debug)]
+pub struct Details {
+    pub(super) agent: AgentName,
+    pub(super) policy: Policy,
+    pub(super) url: String,
+    pub(super) agent_type: Option<String>,
+    pub(super) key: VerifyingKey,
+    pub(super) expires: Option<UnixTime>,
+    pub(super) dnssec: bool,
+}
+
+impl Details {
+    /// The domain that declares the agent.
+    pub fn domain(&self) -> &str {
+        self.agent.domain()
+    }
+
+    /// The agent's selector within it.
+    pub fn selector(&self) -> &str {
+        self.agent.selector()
+    }
+
+    /// The domain's policy.
+    pub fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    /// The agent's declared URL. Nothing shows that the request came from there.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// The declared `type`, such as `ai`, `human` or `hybrid`.
+    pub fn agent_type(&self) -> Option<&str> {
+        self.agent_type.as_deref()
+    }
+
+    /// The agent's key.
+    pub fn key(&self) -> &VerifyingKey {
+        &self.key
+    }
+
+    /// The last second at which the key is in force.
+    pub fn key_expires(&self) -> Option<UnixTime> {
+        self.expires
+    }
+
+    /// Whether DNSSEC proved every record on the way.
+    pub fn dnssec(&self) -> bool {
+        self.dnssec
     }
 }
 

@@ -1,4 +1,5 @@
 use std::fmt;
+use std::time::Duration;
 
 use agentsig_core::keys::{SigningKey, VerifyingKey};
 use agentsig_core::{ConfigError, UnixTime};
@@ -19,6 +20,7 @@ pub struct Zone {
     policy: Policy,
     agent_type: String,
     prev: Option<Vec<u8>>,
+    ttl: Duration,
 }
 
 impl Zone {
@@ -46,12 +48,19 @@ impl Zone {
             policy: Policy::Reject,
             agent_type: "ai".to_owned(),
             prev: None,
+            ttl: Duration::from_hours(1),
         })
     }
 
     /// Sets the domain's policy. The default is [`Policy::Reject`].
     pub fn policy(mut self, policy: Policy) -> Self {
         self.policy = policy;
+        self
+    }
+
+    /// Sets the records' TTL, which is how long a revocation takes. The default is an hour.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.ttl = ttl;
         self
     }
 
@@ -96,7 +105,7 @@ impl Zone {
 impl fmt::Display for Zone {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (name, text) in self.records() {
-            write!(f, "{name}. 3600 IN TXT")?;
+            write!(f, "{name}. {} IN TXT", self.ttl.as_secs())?;
             // A string holds 255 bytes. The text is ASCII, with no quote or backslash.
             for string in text.as_bytes().chunks(255) {
                 write!(f, " \"{}\"", String::from_utf8_lossy(string))?;

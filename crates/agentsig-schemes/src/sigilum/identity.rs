@@ -2,7 +2,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use agentsig_core::keys::{KeyError, KeyErrorKind, SigningKey, VerifyingKey};
-use agentsig_core::{Clock, Failure, SystemClock, UnixTime, text};
+use agentsig_core::{Clock, Failure, SystemClock, UnixTime, file};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
@@ -58,7 +58,7 @@ impl Identity {
 
     /// Reads an identity file, in UTF-8 or UTF-16.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, KeyError> {
-        let json = text::read_file(&path).map(Zeroizing::new).map_err(KeyError::from);
+        let json = file::read_text(&path).map(Zeroizing::new).map_err(KeyError::from);
         json.and_then(|json| Self::from_json(&json)).map_err(|error| error.in_file(path.as_ref()))
     }
 
@@ -113,7 +113,7 @@ impl Identity {
         let (path, json) = (path.as_ref(), Zeroizing::new(self.to_json()?));
         let folder = path.parent().map_or(Ok(()), std::fs::create_dir_all);
         folder
-            .and_then(|()| text::create_private_file(path, &json))
+            .and_then(|()| file::create_private(path, &json))
             .map_err(|error| KeyError::from(error).in_file(path))
     }
 
@@ -135,6 +135,11 @@ impl Identity {
     /// The public key.
     pub fn verifying_key(&self) -> &VerifyingKey {
         &self.certificate.key
+    }
+
+    /// When the certificate expires.
+    pub fn key_expires(&self) -> Option<UnixTime> {
+        self.certificate.expires
     }
 
     fn issued(key: SigningKey, fields: Fields) -> Result<Self, KeyError> {

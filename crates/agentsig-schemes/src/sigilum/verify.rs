@@ -79,9 +79,12 @@ impl<R> Sigilum<R> {
         }
 
         let lookup = self.identify(request.headers(), key_id)?;
-        let validity = Validity::around(created, self.skew, self.max_age);
-        let validity =
-            params.time("expires")?.map_or(validity, |expires| validity.until(expires + self.skew));
+        let validity = match params.time("expires")? {
+            Some(expires) => {
+                Validity::between(created, expires, self.skew).until(created + self.max_age)
+            }
+            None => Validity::around(created, self.skew, self.max_age),
+        };
         let claim = Claim::new(
             &lookup.details.certificate.fields.did,
             key_id,
@@ -148,7 +151,7 @@ impl Details {
     }
 
     /// When its certificate expires.
-    pub fn expires(&self) -> Option<UnixTime> {
+    pub fn key_expires(&self) -> Option<UnixTime> {
         self.certificate.expires
     }
 }

@@ -6,7 +6,7 @@ use agentsig_core::keys::{Secret, SigningKey};
 use agentsig_core::{Failure, UnixTime};
 use agentsig_rfc9421::{Component, SignatureParams, SignatureRequest};
 use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use base64::engine::general_purpose::STANDARD;
 use http::{HeaderMap, StatusCode};
 
 use super::{NAME, wire};
@@ -57,19 +57,19 @@ pub(super) fn find<'a>(headers: &'a HeaderMap, key: &SigningKey) -> Option<Signa
 }
 
 /// A nonce that proves its own origin and age, so that issuing one stores nothing: its last second,
-/// 16 random bytes, and an HMAC of both.
+/// 24 random bytes, and an HMAC of both. The npm package signs only with 64 bytes in padded base64.
 pub(super) fn issue_nonce(secret: &Secret, now: UnixTime) -> String {
     let last = (now + NONCE_LIFETIME).as_secs().to_be_bytes();
-    let stamp = [&last[..], &rand::random::<[u8; 16]>()].concat();
-    URL_SAFE_NO_PAD.encode([&stamp[..], &secret.sign(&tagged(&stamp))].concat())
+    let stamp = [&last[..], &rand::random::<[u8; 24]>()].concat();
+    STANDARD.encode([&stamp[..], &secret.sign(&tagged(&stamp))].concat())
 }
 
 /// The last second at which a nonce that we issued may be used.
 pub(super) fn issued_until(secret: &Secret, nonce: &str) -> Result<UnixTime, Failure> {
     // Only our own spelling: another would count as a new nonce.
-    let bytes = URL_SAFE_NO_PAD.decode(nonce).unwrap_or_default();
+    let bytes = STANDARD.decode(nonce).unwrap_or_default();
     let stamp =
-        bytes.split_at_checked(24).filter(|(stamp, tag)| secret.verify(&tagged(stamp), tag));
+        bytes.split_at_checked(32).filter(|(stamp, tag)| secret.verify(&tagged(stamp), tag));
     let last = stamp.and_then(|(stamp, _)| stamp.first_chunk());
     let last = last.ok_or_else(|| uncovered("the nonce is not one that this server issued"))?;
     Ok(UnixTime::from_secs(u64::from_be_bytes(*last)))

@@ -28,7 +28,7 @@ mod wire;
 pub use self::agent_url::AgentUrl;
 pub use self::policy::{AgentPolicy, ReplayPolicy, WebBotAuth};
 pub use self::sign::WebBotAuthSigner;
-pub use self::verify::Details;
+pub use self::verify::{Details, is_test_key};
 
 /// The scheme's name, which is also the `tag` of its signatures.
 pub const NAME: &str = "web-bot-auth";

@@ -3,6 +3,7 @@ use std::fmt;
 use std::time::Duration;
 
 use agentsig_core::keys::{KeySet, Secret};
+use agentsig_core::text;
 use agentsig_rfc9421::Component;
 
 use super::AgentUrl;
@@ -81,8 +82,8 @@ impl<R> WebBotAuth<R> {
         self
     }
 
-    /// Accepts only nonces that this server sent in `Accept-Signature`, each once and for five
-    /// minutes. It costs agents a round trip per request. Nodes that share `secret` accept each
+    /// Accepts only nonces that this server sent in `Accept-Signature`, for five minutes and
+    /// with the usual check for replay. It costs agents a round trip per request. Nodes that share `secret` accept each
     /// other's nonces; one node can use [`Secret::generate`].
     pub fn issue_nonces(mut self, secret: Secret) -> Self {
         self.nonce_secret = Some(secret);
@@ -120,7 +121,7 @@ impl<R> WebBotAuth<R> {
                 "it is given twice".to_owned()
             }
         };
-        self.mistake = Some(format!("the agent {url:?}: {mistake}"));
+        self.mistake = Some(format!("the agent {:?}: {mistake}", text::without_secrets(url)));
         self
     }
 

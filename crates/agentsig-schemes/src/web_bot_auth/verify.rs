@@ -1,5 +1,5 @@
 use agentsig_core::keys::{Algorithm, KeySet, VerifyingKey};
-use agentsig_core::resolve::{KeyResolver, Standing};
+use agentsig_core::resolve::{KeyResolver, Source, Standing};
 use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme, Validity};
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
 use agentsig_rfc9421::{
@@ -21,6 +21,11 @@ const TEST_KEYS: [&str; 4] = [
     "ydQXMtvbsOsZyFir-Y7A8t7fKEM1gbKPvyFkdpu4fvI",
     "poqkLGiymh_W0uP6PZFw-dvez3QJT5SolqXBCW38r0U",
 ];
+
+/// Whether `key` is one of RFC 9421's test keys, which anyone can sign with.
+pub fn is_test_key(key: &VerifyingKey) -> bool {
+    key.thumbprint().is_some_and(|thumbprint| TEST_KEYS.contains(&thumbprint))
+}
 
 /// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for Web Bot Auth.
 #[derive(Clone, Debug)]
@@ -117,14 +122,15 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         });
         // For an unsigned request, the pipeline asks every scheme for its challenge.
         if refusal.reason().is_some() && challenge::goes_with(response.status()) {
-            self.challenge(response.headers_mut(), refusal.now());
+            self.challenge(refusal, response.headers_mut());
         }
         response
     }
 
-    fn challenge(&self, headers: &mut HeaderMap, now: UnixTime) {
+    fn challenge(&self, refusal: &Refusal<'_>, headers: &mut HeaderMap) {
         let digest = self.require_body.then_some(CONTENT_DIGEST.as_str());
-        let nonce = self.nonce_secret.as_ref().map(|secret| challenge::issue_nonce(secret, now));
+        let nonce =
+            self.nonce_secret.as_ref().map(|secret| challenge::issue_nonce(secret, refusal.now()));
         // The names were checked when they were configured.
         let _ =
             challenge::ask(headers, self.required.iter().map(String::as_str).chain(digest), nonce);
@@ -134,7 +140,8 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         if id.starts_with(THUMBPRINT_URN) {
             return Some(id.to_owned());
         }
-        AgentUrl::parse(id).ok().map(|url| url.id().to_owned())
+        // An id has no query, and dropping one would allow more than the operator wrote.
+        AgentUrl::parse(id).ok().filter(|url| !url.has_query()).map(|url| url.id().to_owned())
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
@@ -142,6 +149,12 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
             Some(mistake) => mistake,
             None if self.nonce_secret.is_some() && self.replay == ReplayPolicy::Ignore => {
                 "nonces cannot be both issued and ignored"
+            }
+            None if self.pinned.keys().is_empty()
+                && self.agents.is_empty()
+                && !self.resolver.serves(Source::Directory) =>
+            {
+                "there are no pinned keys, and the resolver fetches no directories"
             }
             None => return Ok(()),
         };
@@ -237,9 +250,7 @@ impl<R> WebBotAuth<R> {
             )),
         })?;
         refuse_hmac(Some(found.key().algorithm()))?;
-        if !self.allow_test_keys
-            && found.key().thumbprint().is_some_and(|it| TEST_KEYS.contains(&it))
-        {
+        if !self.allow_test_keys && is_test_key(found.key()) {
             return Err(unknown(
                 "this is a test key of RFC 9421, which anyone can sign with".to_owned(),
             ));

@@ -21,7 +21,10 @@ async fn response(now: UnixTime) -> Response<Bytes> {
     let verifier = server_for(&["aip"], &sources().await).clock(now).build().unwrap();
     let verdict = verifier.verify(&sign_at(now, &partner(), post()).await).await;
     let mut response = Response::new(Bytes::from("hello"));
-    verdict.sign_response(StatusCode::OK, response.headers_mut(), &["hel".into(), "lo".into()]);
+    verdict
+        .sign_response(StatusCode::OK, response.headers_mut(), &["hel".into(), "lo".into()])
+        .await
+        .unwrap();
     response
 }
 
@@ -131,9 +134,9 @@ async fn neither_a_response_nor_a_request_can_be_reflected() {
 
 #[tokio::test]
 async fn the_query_and_response_signatures_can_be_turned_off() {
-    let scheme = Aip::new(sources().await).exclude_query().unsigned_responses();
+    let scheme = Aip::new(sources().await).dangerous_exclude_query().unsigned_responses();
     let verifier = server().scheme(scheme).build().unwrap();
-    let verdict = verifier.verify(&sign(&partner().exclude_query(), get()).await).await;
+    let verdict = verifier.verify(&sign(&partner().dangerous_exclude_query(), get()).await).await;
     assert!(verdict.agent().unwrap().covered().eq(["@method", "@path"]));
     assert!(!verdict.signs_response());
 }

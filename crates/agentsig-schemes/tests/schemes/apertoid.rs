@@ -152,7 +152,7 @@ async fn details_give_the_declaration_and_dnssec_only_if_every_record_had_it() {
             ("bot", "example.com", "https://example.com/bot")
         );
         assert_eq!(
-            (it.policy(), it.agent_type(), it.expires()),
+            (it.policy(), it.agent_type(), it.key_expires()),
             (Policy::Reject, Some("ai"), Some(T + 9 * DAY))
         );
     }
@@ -161,7 +161,7 @@ async fn details_give_the_declaration_and_dnssec_only_if_every_record_had_it() {
 #[tokio::test]
 async fn a_delegation_can_expire_before_the_vendors_key() {
     let scheme = ApertoId::new(delegated(&format!("; exp={T}")));
-    assert_eq!(scheme.lookup(ID, T).await.unwrap().expires(), Some(T));
+    assert_eq!(scheme.lookup(ID, T).await.unwrap().key_expires(), Some(T));
     assert_eq!(scheme.lookup(ID, T + DAY).await.unwrap_err().code(), Some("expired"));
 }
 

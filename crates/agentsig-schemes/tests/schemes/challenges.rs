@@ -93,8 +93,9 @@ async fn another_spelling_of_an_issued_nonce_is_not_a_new_one() {
     let verifier = server().scheme(issuing("one").await).build().unwrap();
     let asked = challenge(&verifier, &get()).await;
     let requests = SignatureRequest::parse_all(&asked).unwrap();
-    let padded = [requests[0].params().string("nonce").unwrap().unwrap(), "="].concat();
-    let request = Signing { nonce: Some(&padded), ..Signing::default() }.sign(&bot(), get()).await;
+    let unpadded = requests[0].params().string("nonce").unwrap().unwrap().strip_suffix("==");
+    let request =
+        Signing { nonce: Some(unpadded.unwrap()), ..Signing::default() }.sign(&bot(), get()).await;
     assert_eq!(result(&verifier, &request.unwrap()).await, "insufficient_coverage");
 }
 

@@ -7,6 +7,7 @@ mod properties;
 mod published_sigilum;
 mod published_web_bot_auth;
 mod refusals;
+mod settings;
 mod sigilum;
 mod sources;
 mod support;

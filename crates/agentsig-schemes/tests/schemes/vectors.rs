@@ -123,7 +123,9 @@ fn configure(scheme: &str, config: &Value, sources: Sources, clock: ManualClock)
             builder.scheme(ApertoId::new(sources).caller_url(move |_, _| url.clone()))
         }
         "sigilum" => builder.scheme(Sigilum::new(sources)),
-        _ if config["exclude_query"] == true => builder.scheme(Aip::new(sources).exclude_query()),
+        _ if config["exclude_query"] == true => {
+            builder.scheme(Aip::new(sources).dangerous_exclude_query())
+        }
         _ => builder.scheme(Aip::new(sources)),
     };
     builder.build().unwrap()

@@ -21,7 +21,7 @@ use tokio::sync::Mutex;
 use tower_service::Service;
 
 use self::signatures::{RETRY_INTERVAL, Signatures};
-use crate::BoxFuture;
+use crate::OpaqueFuture;
 
 /// Caches may read any larger `max-age` as this one (RFC 9111, 1.2.2).
 const LONGEST_MAX_AGE: Duration = Duration::from_secs(1 << 31);
@@ -164,7 +164,7 @@ impl DirectoryService {
 impl<B> Service<Request<B>> for DirectoryService {
     type Response = Response<String>;
     type Error = Infallible;
-    type Future = BoxFuture<Result<Response<String>, Infallible>>;
+    type Future = OpaqueFuture<Result<Response<String>, Infallible>>;
 
     fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
         Poll::Ready(Ok(()))
@@ -172,7 +172,7 @@ impl<B> Service<Request<B>> for DirectoryService {
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let response = self.clone().respond(request.into_parts().0);
-        Box::pin(async { Ok(response.await) })
+        OpaqueFuture::new(async { Ok(response.await) })
     }
 }
 

@@ -56,6 +56,15 @@ async fn a_route_for_one_agent_refuses_all_others() {
 }
 
 #[tokio::test]
+async fn a_route_takes_an_id_in_any_spelling_that_the_allow_list_does() {
+    let only = RequireAgentLayer::new([format!("{}:443/", BOT.to_uppercase())]);
+    let app =
+        Router::new().route("/", routing::get(whoami).layer(only)).layer(layer(Mode::Optional));
+    assert_eq!(text(app.clone().oneshot(signed_get(bot(), "/").await).await.unwrap()).await, BOT);
+    assert_eq!(app.oneshot(signed_get(partner(), "/").await).await.unwrap().status(), 401);
+}
+
+#[tokio::test]
 async fn of_two_signatures_the_one_that_the_route_wants_is_the_agent() {
     for (path, expected) in [("/optional", BOT), ("/partner", PARTNER)] {
         let request = sign(partner(), signed_get(bot(), path).await, Some(b"")).await;

@@ -34,6 +34,10 @@ pub(crate) const VERSIONS: [Version; 2] = [Version::HTTP_11, Version::HTTP_2];
 pub(crate) struct Keys;
 
 impl KeyResolver for Keys {
+    fn serves(&self, _: agentsig_core::resolve::Source) -> bool {
+        true
+    }
+
     async fn directory(&self, _: &str, _: &str, _: Standing) -> Result<KeySet, ResolveError> {
         Ok(KeySet::new([key().verifying_key().clone()]))
     }

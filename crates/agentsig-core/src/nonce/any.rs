@@ -1,0 +1,63 @@
+use std::fmt;
+use std::sync::Arc;
+
+use super::{Freshness, MemoryNonceStore, Nonce, NonceStore};
+use crate::error::describe;
+use crate::{BoxError, BoxFuture, Failure, Reason};
+
+/// Any [`NonceStore`], for when the store is chosen at run time. Clones share it. The default is a
+/// new [`MemoryNonceStore`].
+#[derive(Clone)]
+pub struct AnyNonceStore(Arc<dyn Erased>);
+
+impl AnyNonceStore {
+    /// Wraps `store`.
+    pub fn new(store: impl NonceStore) -> Self {
+        Self(Arc::new(store))
+    }
+
+    /// Records `nonce`. Unless it is new, that fails as `replayed` or `nonce_store_unavailable`.
+    pub async fn spend(&self, nonce: &Nonce<'_>) -> Result<(), Failure> {
+        match self.0.record_boxed(nonce).await {
+            Ok(Freshness::New) => Ok(()),
+            Ok(Freshness::Replayed) => {
+                Err(Failure::new(Reason::Replayed, "the nonce has been used before"))
+            }
+            Err(error) => Err(Failure::new(Reason::NonceStoreUnavailable, describe(&*error))),
+        }
+    }
+}
+
+impl NonceStore for AnyNonceStore {
+    async fn record(&self, nonce: &Nonce<'_>) -> Result<Freshness, BoxError> {
+        self.0.record_boxed(nonce).await
+    }
+}
+
+impl Default for AnyNonceStore {
+    fn default() -> Self {
+        Self::new(MemoryNonceStore::new())
+    }
+}
+
+impl fmt::Debug for AnyNonceStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AnyNonceStore").finish_non_exhaustive()
+    }
+}
+
+trait Erased: Send + Sync {
+    fn record_boxed<'a>(
+        &'a self,
+        nonce: &'a Nonce<'a>,
+    ) -> BoxFuture<'a, Result<Freshness, BoxError>>;
+}
+
+impl<S: NonceStore> Erased for S {
+    fn record_boxed<'a>(
+        &'a self,
+        nonce: &'a Nonce<'a>,
+    ) -> BoxFuture<'a, Result<Freshness, BoxError>> {
+        Box::pin(self.record(nonce))
+    }
+}
