@@ -1,0 +1,117 @@
+//! The whole `VerifyLayer`, around an application that does next to nothing.
+
+use std::cell::RefCell;
+use std::convert::Infallible;
+use std::fmt::Display;
+use std::future::{Ready, ready};
+use std::task::{Context, Poll};
+
+use agentsig::tower::Verify;
+use agentsig::{Mode, Outcome, Verdict, VerifiedAgent, Verifier, VerifyLayer};
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::request::Parts;
+use http::{Extensions, Request, Response, StatusCode};
+use http_body::Body;
+use http_body_util::Full;
+use tokio::runtime::Handle;
+use tower::{Layer, Service};
+
+use crate::agents::Agent;
+use crate::timing::micros_each;
+
+/// Below the resolver's limit on strangers' lookups, so that none is shed.
+pub(crate) const LOOKUPS_AT_ONCE: usize = 48;
+
+thread_local! {
+    /// Requests that have been served. Freeing them is the server's work, with or without a layer.
+    static SPENT: RefCell<Vec<Parts>> = const { RefCell::new(Vec::new()) };
+}
+
+/// A request, and the id that it must be verified as. Without one, it must pass as unsigned.
+pub(crate) type Expected<'a, B = Full<Bytes>> = (Request<B>, Option<&'a str>);
+
+pub(crate) fn expect(agent: &Agent, request: Request<Bytes>) -> Expected<'_> {
+    (request.map(Full::new), Some(&agent.id))
+}
+
+#[derive(Clone)]
+pub(crate) struct Server {
+    service: Verify<Application>,
+    runtime: Handle,
+}
+
+impl Server {
+    pub(crate) fn new(verifier: Verifier, runtime: &Handle) -> Self {
+        let service = VerifyLayer::new(verifier).mode(Mode::Optional).layer(Application);
+        Self { service, runtime: runtime.clone() }
+    }
+
+    /// Serves a batch, and gives the CPU microseconds for each request.
+    pub(crate) fn time<B>(&self, mut batch: Vec<Expected<'_, B>>) -> f64
+    where
+        B: Body<Error: Display + Send> + Send + 'static,
+    {
+        make_room(batch.len());
+        micros_each(batch.len(), || self.serve(batch.drain(..)))
+    }
+
+    /// Serves requests one by one, and panics at a wrong verdict.
+    pub(crate) fn serve<'a, B>(&self, requests: impl IntoIterator<Item = Expected<'a, B>>)
+    where
+        B: Body<Error: Display + Send> + Send + 'static,
+    {
+        let mut service = self.service.clone();
+        self.runtime.block_on(async {
+            for (request, id) in requests {
+                let Ok(response) = service.call(request).await;
+                let verdict = response.extensions().get::<Verdict>();
+                assert_eq!(response.status(), StatusCode::OK, "{verdict:?}");
+                assert_eq!(verdict.and_then(Verdict::agent).map(VerifiedAgent::id), id);
+            }
+        });
+    }
+}
+
+/// Frees this thread's spent requests, and makes room to keep `count` more.
+pub(crate) fn make_room(count: usize) {
+    SPENT.with_borrow_mut(|spent| {
+        spent.clear();
+        spent.reserve_exact(count);
+    });
+}
+
+/// Verifies a request of each agent, which puts its keys in the resolver's cache.
+pub(crate) async fn introduce(verifier: &Verifier, agents: &[Agent]) {
+    let verify = async |agent: &Agent| {
+        let verdict = verifier.verify(&agent.get()).await;
+        assert_eq!(verdict.outcome(), Outcome::Verified, "{verdict:?}");
+    };
+    stream::iter(agents).for_each_concurrent(LOOKUPS_AT_ONCE, verify).await;
+}
+
+#[derive(Clone)]
+struct Application;
+
+impl<B> Service<Request<B>> for Application {
+    type Response = Response<Full<Bytes>>;
+    type Error = Infallible;
+    type Future = Ready<Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut head, _) = request.into_parts();
+        assert!(head.extensions.get::<Verdict>().is_some());
+        // What the layer has added is freed on its time.
+        head.extensions = Extensions::new();
+        SPENT.with_borrow_mut(|spent| {
+            if spent.len() < spent.capacity() {
+                spent.push(head);
+            }
+        });
+        ready(Ok(Response::new(Full::from(r#"{"status":"ok"}"#))))
+    }
+}

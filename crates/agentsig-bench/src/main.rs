@@ -1,0 +1,43 @@
+//! Benchmarks and the load run. `docs/performance.md` has the method and the figures.
+
+mod agents;
+mod cases;
+mod footprint;
+mod layer;
+mod load;
+mod loopback;
+mod peers;
+mod report;
+mod site;
+mod targets;
+mod timing;
+
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+
+const USAGE: &str = "\
+usage: agentsig-bench [--check]     compare with the peers; --check exits 1 if a target is missed
+       agentsig-bench http          requests per second over loopback; needs redis-server
+       agentsig-bench load [PART]   the load run, or its flood, soak or scale; exits 1 on a miss
+       agentsig-bench profile CASE  run one case alone, for a profiler";
+
+fn main() -> Result<ExitCode> {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
+    let run: &dyn Fn() -> Result<bool> = match arguments[..] {
+        [] => &|| targets::run().map(|_| true),
+        ["--check"] => &targets::run,
+        ["http"] => &|| loopback::run().map(|()| true),
+        ["load"] => &|| load::run(None),
+        ["load", part] => &move || load::run(Some(part)),
+        ["profile", case] => &move || targets::profile(case).map(|()| true),
+        _ => {
+            eprintln!("{USAGE}");
+            return Ok(ExitCode::from(2));
+        }
+    };
+    ensure!(!cfg!(debug_assertions), "a debug build's figures mean nothing; add --release");
+    println!("{}\n", report::hardware());
+    Ok(if run()? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

@@ -1,0 +1,133 @@
+//! The loopback servers at which agents publish their keys, and verifiers that ask them.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use agentsig::apertoid::Zone;
+use agentsig::keys::{KeySet, Secret};
+use agentsig::resolve::{Approvals, ResolverBuilder, Secrets};
+use agentsig::sigilum::Identity;
+use agentsig::{Aip, AipSigner, ApertoId, ApertoIdSigner, Sigilum, SigilumSigner};
+use agentsig::{Clock, Resolver, SigningKey, SystemClock, Verifier, VerifierBuilder};
+use agentsig::{WebBotAuth, WebBotAuthSigner};
+use agentsig_tests::{DnsServer, TestCa, TlsServer, loopback_resolver};
+use anyhow::Result;
+use axum::routing::get;
+use axum::{Json, Router};
+use http::HeaderMap;
+use http::header::HOST;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use tokio::runtime::Runtime;
+
+use crate::agents::{Agent, ORIGIN};
+
+/// Every name under this domain has a key directory. Names elsewhere do not exist.
+const DOMAIN: &str = "agents.test";
+const SERVICE: &str = "shop";
+/// How many AIP agents have a secret.
+const SECRETS: usize = 100;
+
+pub(crate) struct Site {
+    ca: TestCa,
+    dns: DnsServer,
+    web: TlsServer,
+    /// The Sigilum claims feed.
+    claims: Arc<Mutex<Vec<Value>>>,
+    pub(crate) runtime: Runtime,
+}
+
+impl Site {
+    pub(crate) fn start() -> Result<Self> {
+        let (runtime, ca) = (Runtime::new()?, TestCa::new());
+        let dns = runtime.block_on(DnsServer::start());
+        let web = runtime.block_on(TlsServer::start(&ca));
+        dns.set_addresses(&format!("*.{DOMAIN}"), &["127.0.0.1"]);
+
+        let claims = Arc::<Mutex<Vec<Value>>>::default();
+        let listed = claims.clone();
+        let feed = async move || {
+            Json(json!({ "claims": *listed.lock().unwrap(), "pagination": { "has_more": false } }))
+        };
+        web.serve(Router::new().route("/v1/namespaces/claims", get(feed)).fallback(directory));
+        Ok(Self { ca, dns, web, claims, runtime })
+    }
+
+    /// A resolver with default limits and no pins, which reaches these servers only.
+    pub(crate) fn resolver(&self) -> Result<ResolverBuilder> {
+        let api = self.web.origin_as(&format!("sigilum.{DOMAIN}"));
+        let signer = SigilumSigner::new(Identity::generate(SERVICE)?);
+        Ok(loopback_resolver(&self.dns, &self.ca)
+            .secrets(Secrets::map((0..SECRETS).map(secret))?)
+            .approvals(Approvals::feed(api, SERVICE, "service-key", signer)?))
+    }
+
+    pub(crate) fn web_bot_auth(&self, number: usize) -> Agent {
+        let (url, key) = self.directory_of(number);
+        Agent::new(&url, WebBotAuthSigner::new(key, &url).expect("the URL is https"))
+    }
+
+    /// The URL of a Web Bot Auth agent, and the key that is published there.
+    pub(crate) fn directory_of(&self, number: usize) -> (String, SigningKey) {
+        let host = format!("bot-{number:06}.{DOMAIN}");
+        (self.web.origin_as(&host), key_of(&host))
+    }
+
+    /// A Web Bot Auth agent whose name the DNS server denies.
+    pub(crate) fn nonexistent(&self, number: usize) -> Agent {
+        let url = self.web.origin_as(&format!("bot-{number:06}.nowhere.test"));
+        Agent::new(&url, WebBotAuthSigner::new(key_of(&url), &url).expect("the URL is https"))
+    }
+
+    pub(crate) fn apertoid(&self, number: usize) -> Result<Agent> {
+        let name = format!("bot-{number}@{DOMAIN}");
+        let (key, expires) = (key_of(&name), SystemClock.now() + Duration::from_hours(24));
+        let zone = Zone::new(&name, "https://bot.example", key.verifying_key(), expires)?;
+        for (name, text) in zone.records() {
+            self.dns.set_txt(name, 3600, &[&text]);
+        }
+        Ok(Agent::new(format!("apertoid:{name}"), ApertoIdSigner::new(key, name)?))
+    }
+
+    pub(crate) fn sigilum(&self, number: usize) -> Result<Agent> {
+        let identity = Identity::generate(&format!("example-{number}"))?;
+        let (namespace, key) = (identity.namespace(), identity.public_key());
+        let claim = json!({ "namespace": namespace, "public_key": key, "service": SERVICE });
+        self.claims.lock().unwrap().push(claim);
+        Ok(Agent::new(identity.id().to_owned(), SigilumSigner::new(identity)))
+    }
+
+    pub(crate) fn aip(&self, number: usize) -> Result<Agent> {
+        let (key_id, secret) = secret(number);
+        Ok(Agent::new(format!("aip:{key_id}"), AipSigner::new(secret, key_id)?))
+    }
+}
+
+/// All four schemes, with their defaults.
+pub(crate) fn verifier(resolver: &Resolver) -> VerifierBuilder {
+    verifier_with(resolver, Aip::new(resolver.clone()))
+}
+
+pub(crate) fn verifier_with(resolver: &Resolver, aip: Aip<Resolver>) -> VerifierBuilder {
+    Verifier::builder(ORIGIN)
+        .scheme(WebBotAuth::new(resolver.clone()))
+        .scheme(ApertoId::new(resolver.clone()))
+        .scheme(Sigilum::new(resolver.clone()))
+        .scheme(aip)
+}
+
+async fn directory(headers: HeaderMap) -> String {
+    let host = headers.get(HOST).and_then(|host| host.to_str().ok()?.split(':').next());
+    KeySet::new(host.map(|host| key_of(host).verifying_key().clone())).to_directory()
+}
+
+/// Keys follow from names, so that the servers need no memory of their agents.
+fn key_of(name: &str) -> SigningKey {
+    SigningKey::from_ed25519_seed(&Sha256::digest(name).into())
+}
+
+fn secret(number: usize) -> (String, Secret) {
+    let key_id = format!("bot-{number}");
+    let secret = Secret::new(Sha256::digest(&key_id)).expect("a hash is not empty");
+    (key_id, secret)
+}
