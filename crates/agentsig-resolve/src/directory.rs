@@ -95,7 +95,7 @@ impl Lookup for Directories {
 impl Directory {
     fn bytes(&self) -> usize {
         let key = |it: &PublishedKey| {
-            let parsed = if it.key().as_ed25519().is_some() { 640 } else { 4096 };
+            let parsed = if it.key().as_ed25519().is_some() { 832 } else { 4096 };
             parsed + it.kid().map_or(0, str::len)
         };
         let keys: usize = self.keys.keys().iter().map(key).sum();

@@ -1,9 +1,9 @@
 //! Strict Ed25519 verification: the decisions of `verify_strict`, without decompressing `R`.
 
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use curve25519_dalek::constants::EIGHT_TORSION;
-use curve25519_dalek::{EdwardsPoint, Scalar};
+use curve25519_dalek::{EdwardsPoint, HalfWidthScalar, Scalar};
 use sha2::{Digest, Sha512};
 
 use super::{KeyError, KeyErrorKind};
@@ -12,9 +12,15 @@ use super::{KeyError, KeyErrorKind};
 static SMALL_ORDER: LazyLock<[[u8; 32]; 8]> =
     LazyLock::new(|| EIGHT_TORSION.map(|point| point.compress().to_bytes()));
 
+/// With AVX-512 IFMA compiled in, curve25519-dalek's own multiplication is faster than a table.
+#[cfg(feature = "hot-keys")]
+const TABLES_PAY: bool = !cfg!(all(target_feature = "avx512ifma", target_feature = "avx512vl"));
+
 pub(super) struct PublicKey {
     pub(super) bytes: [u8; 32],
     minus_a: EdwardsPoint,
+    /// `[2^128](-A)`, from the first use on.
+    shifted: OnceLock<EdwardsPoint>,
     #[cfg(feature = "hot-keys")]
     pub(super) heat: super::hot::Heat,
 }
@@ -34,6 +40,7 @@ impl PublicKey {
         Ok(Self {
             bytes,
             minus_a: -key.to_edwards(),
+            shifted: OnceLock::new(),
             #[cfg(feature = "hot-keys")]
             heat: Default::default(),
         })
@@ -53,13 +60,24 @@ impl PublicKey {
         if let Some(point) = self.heat.combine(&k, &s) {
             return point.compress().as_bytes() == r;
         }
-        let point = EdwardsPoint::vartime_double_scalar_mul_basepoint(&k, &self.minus_a, &s);
-        let valid = point.compress().as_bytes() == r;
+        let valid = self.combine(&k, &s).compress().as_bytes() == r;
         #[cfg(feature = "hot-keys")]
-        if valid {
+        if valid && TABLES_PAY {
             self.heat.count_success(&self.minus_a);
         }
         valid
+    }
+
+    /// `[k](-A) + [s]B`. With `k` split in two, it takes half the doublings; the first call makes up
+    /// the other half. The split is exact, so it holds for a key of mixed order too.
+    fn combine(&self, k: &Scalar, s: &Scalar) -> EdwardsPoint {
+        let shifted = self.shifted.get_or_init(|| {
+            let shift = Scalar::from(u128::MAX) + Scalar::ONE;
+            EdwardsPoint::vartime_double_scalar_mul_basepoint(&shift, &self.minus_a, &Scalar::ZERO)
+        });
+        let (halves, _) = k.as_bytes().as_chunks();
+        let [low, high] = [halves[0], halves[1]].map(HalfWidthScalar::from_bytes);
+        EdwardsPoint::vartime_triple_scalar_mul_basepoint(&low, &self.minus_a, &high, shifted, s)
     }
 
     #[cfg(all(feature = "hot-keys", any(test, feature = "test-util")))]

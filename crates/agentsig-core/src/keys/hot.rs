@@ -1,5 +1,5 @@
 //! Decides which Ed25519 keys get a [`Table`]. Most traffic comes from a few keys, and a table
-//! halves the cost of verifying theirs.
+//! takes a third off the cost of verifying theirs.
 //!
 //! Strangers can own keys, so a table must be earned by many valid signatures, and all tables of the
 //! process share a memory budget and a rate limit.
@@ -12,17 +12,22 @@ use arc_swap::ArcSwapOption;
 use curve25519_dalek::constants::ED25519_BASEPOINT_POINT;
 use curve25519_dalek::{EdwardsPoint, Scalar};
 
-use super::table::Table;
+use super::table::{self, Table};
 
-/// Valid signatures that earn a key one try at a table. They cost us 30 times what the table does.
-const SUCCESSES: u32 = 1024;
+/// 2 MiB, for 26 additions.
+type KeyTable = Table<10>;
+/// 3.6 MiB, for 23 additions. There is only one, so it can be wider.
+type BaseTable = Table<11>;
+
+/// Valid signatures that earn a key one try at a table. They cost us 20 times what the table does.
+const SUCCESSES: u32 = 2048;
 /// 32 MiB, less the base point's table.
-const MAX_TABLES: usize = (32 << 20) / Table::BYTES - 1;
-const BUILD_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_TABLES: usize = ((32 << 20) - BaseTable::BYTES) / KeyTable::BYTES;
+const BUILD_INTERVAL: Duration = Duration::from_millis(100);
 /// When the budget is spent, a table that has been unused for this long gives way.
 const IDLE: Duration = Duration::from_secs(10);
 
-static BASE_POINT: LazyLock<Table> = LazyLock::new(|| Table::new(&ED25519_BASEPOINT_POINT));
+static BASE_POINT: LazyLock<BaseTable> = LazyLock::new(|| Table::new(&ED25519_BASEPOINT_POINT));
 static BUDGET: Mutex<Budget> = Mutex::new(Budget::new());
 
 /// One key's use, and its table if it has one.
@@ -33,16 +38,14 @@ pub(super) struct Heat(Arc<Slot>);
 struct Slot {
     successes: AtomicU32,
     used: AtomicBool,
-    table: ArcSwapOption<Table>,
+    table: ArcSwapOption<KeyTable>,
 }
 
 impl Heat {
     /// `[k](-A) + [s]B`, if this key has a table.
     pub(super) fn combine(&self, k: &Scalar, s: &Scalar) -> Option<EdwardsPoint> {
         let table = self.0.table.load();
-        let mut sum = EdwardsPoint::default();
-        table.as_ref()?.add_multiple(k, &mut sum);
-        BASE_POINT.add_multiple(s, &mut sum);
+        let sum = table::sum(table.as_ref()?.terms(k).chain(BASE_POINT.terms(s)));
         // Reading first keeps the cache line shared between cores.
         if !self.0.used.load(Relaxed) {
             self.0.used.store(true, Relaxed);

@@ -1,25 +1,36 @@
-//! Fixed-base multiplication from precomputed multiples: about 32 additions and no doublings.
+//! Fixed-base multiplication from precomputed multiples: one addition per digit and no doublings.
 //!
 //! It runs in variable time, which is fine for verification, where every input is public.
 
+use std::hint::black_box;
+
 use curve25519_dalek::{EdwardsPoint, Scalar};
 
-/// For each byte position `i`, the points `[j * 256^i]P` for `j` from 1 to 128.
-pub(super) struct Table(Box<[EdwardsPoint]>);
+/// For each position `i` of a `BITS`-bit digit, the points `[j * 2^(BITS * i)]P` for `j` from 1 to
+/// half the radix.
+pub(super) struct Table<const BITS: usize>(Box<[EdwardsPoint]>);
 
-const WINDOWS: usize = 32;
-const MULTIPLES: usize = 128;
+/// A point of a table, to be added or subtracted.
+#[derive(Clone, Copy)]
+pub(super) struct Term<'a> {
+    point: &'a EdwardsPoint,
+    negative: bool,
+}
 
-impl Table {
-    pub(super) const BYTES: usize = WINDOWS * MULTIPLES * size_of::<EdwardsPoint>();
+impl<const BITS: usize> Table<BITS> {
+    const RADIX: usize = 1 << BITS;
+    const MULTIPLES: usize = Self::RADIX / 2;
+    /// A scalar is barely over 2^252 at most, so the last of these digits leaves no carry.
+    const DIGITS: usize = 253_usize.div_ceil(BITS);
+    pub(super) const BYTES: usize = Self::DIGITS * Self::MULTIPLES * size_of::<EdwardsPoint>();
 
     pub(super) fn new(point: &EdwardsPoint) -> Self {
-        let mut points = Vec::with_capacity(WINDOWS * MULTIPLES);
+        let mut points = Vec::with_capacity(Self::DIGITS * Self::MULTIPLES);
         let mut unit = *point;
-        for _ in 0..WINDOWS {
+        for _ in 0..Self::DIGITS {
             let mut multiple = unit;
             points.push(multiple);
-            for _ in 1..MULTIPLES {
+            for _ in 1..Self::MULTIPLES {
                 multiple += unit;
                 points.push(multiple);
             }
@@ -28,20 +39,30 @@ impl Table {
         Self(points.into())
     }
 
-    /// Adds `[scalar]P` to `sum`, reading the scalar as signed digits from -127 to 128. A scalar is
-    /// below 2^253, so the last digit leaves no carry.
-    pub(super) fn add_multiple(&self, scalar: &Scalar, sum: &mut EdwardsPoint) {
-        let mut carry = 0;
-        for (multiples, &byte) in self.0.chunks_exact(MULTIPLES).zip(scalar.as_bytes()) {
-            let digit = usize::from(byte) + carry;
-            carry = usize::from(digit > MULTIPLES);
-            match digit {
-                0 | 256 => {}
-                1..=MULTIPLES => *sum += &multiples[digit - 1],
-                _ => *sum -= &multiples[255 - digit],
-            }
-        }
+    /// The terms whose [`sum`] is `[scalar]P`. A digit over half the radix counts as negative, and
+    /// carries into the next.
+    pub(super) fn terms(&self, scalar: &Scalar) -> impl Iterator<Item = Term<'_>> + Clone {
+        let mut bytes = [0; 36];
+        bytes[..32].copy_from_slice(scalar.as_bytes());
+        let mut carry = false;
+        self.0.chunks_exact(Self::MULTIPLES).enumerate().filter_map(move |(position, multiples)| {
+            let (byte, bit) = (position * BITS / 8, position * BITS % 8);
+            let word = u32::from_le_bytes(std::array::from_fn(|offset| bytes[byte + offset]));
+            let digit = (word >> bit) as usize % Self::RADIX + usize::from(carry);
+            carry = digit > Self::MULTIPLES;
+            let magnitude = digit.min(Self::RADIX - digit);
+            Some(Term { point: &multiples[magnitude.checked_sub(1)?], negative: carry })
+        })
     }
+}
+
+pub(super) fn sum<'a>(terms: impl Iterator<Item = Term<'a>> + Clone) -> EdwardsPoint {
+    // Tables outgrow a core's cache. Reading every point first lets the misses overlap, where
+    // otherwise each would hold up its addition.
+    terms.clone().for_each(|term| _ = black_box(*term.point));
+    let mut sum = EdwardsPoint::default();
+    terms.for_each(|term| if term.negative { sum -= term.point } else { sum += term.point });
+    sum
 }
 
 #[cfg(test)]
@@ -50,19 +71,24 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn every_digit_and_carry_gives_the_true_multiple() {
+    fn check_every_digit<const BITS: usize>() {
         let point = ED25519_BASEPOINT_POINT + EIGHT_TORSION[1];
-        let table = Table::new(&point);
-        let repeated = (0..=255).map(|byte| {
-            let mut bytes = [byte; 32];
-            bytes[31] &= 0x0f;
+        let table = Table::<BITS>::new(&point);
+        let repeated = (0..1 << BITS).map(|digit: usize| {
+            let mut bytes = [0; 32];
+            for bit in 0..252 {
+                bytes[bit / 8] |= u8::from(digit & (1 << (bit % BITS)) != 0) << (bit % 8);
+            }
             Scalar::from_bytes_mod_order(bytes)
         });
         for scalar in repeated.chain([-Scalar::ONE]) {
-            let mut sum = EdwardsPoint::default();
-            table.add_multiple(&scalar, &mut sum);
-            assert_eq!(sum, scalar * point);
+            assert_eq!(sum(table.terms(&scalar)), scalar * point);
         }
+    }
+
+    #[test]
+    fn every_digit_and_carry_gives_the_true_multiple() {
+        check_every_digit::<10>();
+        check_every_digit::<11>();
     }
 }
