@@ -15,7 +15,7 @@ pub struct VerifiedAgent(pub(crate) Arc<Proof>);
 
 pub(crate) struct Proof {
     pub(crate) scheme: &'static str,
-    pub(crate) claim: Claim,
+    pub(crate) claim: Box<Claim>,
     pub(crate) credential: Credential,
 }
 

@@ -126,7 +126,7 @@ pub struct SignatureVerdict {
 pub(crate) struct Rejected {
     pub(crate) failure: Failure,
     pub(crate) check: Check,
-    pub(crate) claim: Option<Claim>,
+    pub(crate) claim: Option<Box<Claim>>,
     pub(crate) key: Option<VerifyingKey>,
 }
 
@@ -155,7 +155,7 @@ impl SignatureVerdict {
     pub fn claim(&self) -> Option<&Claim> {
         match &self.result {
             Ok(agent) => Some(&agent.0.claim),
-            Err(rejected) => rejected.claim.as_ref(),
+            Err(rejected) => rejected.claim.as_deref(),
         }
     }
 

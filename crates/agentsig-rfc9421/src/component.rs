@@ -2,7 +2,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 use agentsig_core::Failure;
-use sfv::{BareItemFromInput, ItemSerializer, StringRef};
+use sfv::{BareItemFromInput, StringRef};
 
 use crate::parse::{self, Member, Parameters};
 use crate::{derived, malformed};
@@ -79,9 +79,8 @@ impl<'a> Component<'a> {
                 .map_or_else(|| self.name().to_owned().into(), Cow::Borrowed);
         }
         let mut text = String::with_capacity(self.name().len() + 24);
-        self.write(&mut text);
-        text.remove(self.name().len() + 1);
-        text.remove(0);
+        text.push_str(self.name());
+        self.parameters.write(&mut text);
         text.into()
     }
 
@@ -93,7 +92,8 @@ impl<'a> Component<'a> {
     }
 
     pub(crate) fn write(&self, out: &mut String) {
-        self.parameters.write(ItemSerializer::with_buffer(out).bare_item(&*self.name));
+        parse::write_item((&*self.name).into(), out);
+        self.parameters.write(out);
     }
 }
 

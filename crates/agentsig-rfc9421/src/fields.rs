@@ -3,9 +3,10 @@
 use agentsig_core::Failure;
 use http::header::GetAll;
 use http::{HeaderMap, HeaderValue};
-use sfv::{Dictionary, FieldType as _, ListSerializer, Parser};
+use sfv::{Dictionary, FieldType as _, KeyRef, ListSerializer, Parser};
 
 use crate::component::is_field_name;
+use crate::parse::is_plain;
 use crate::{Component, FieldType, Message, malformed, unsupported};
 
 /// Structured fields in IANA's registry, and `Signature-Agent`.
@@ -54,6 +55,8 @@ impl<'a> Fields<'a> {
                 let _ = list.bare_item(line.as_bytes().trim_ascii());
             }
             out.extend(list.finish());
+        } else if let Some(member) = component.string("key").and_then(|key| sole(key, &lines)) {
+            out.push_str(member);
         } else if let Some(key) = component.string("key") {
             let member = self.dictionary(name, first, &lines)?.get(key);
             let member =
@@ -100,6 +103,16 @@ pub(crate) fn section<'a>(
     })
 }
 
+/// The member of a field that is just `key="text"`, as `Signature-Agent` nearly always is. Parsing
+/// and serialising it would change nothing.
+fn sole<'a>(key: &str, lines: &GetAll<'a, HeaderValue>) -> Option<&'a str> {
+    let mut lines = lines.iter();
+    let line = lines.next().filter(|_| lines.next().is_none())?;
+    let member = str::from_utf8(line.as_bytes()).ok()?.strip_prefix(key)?.strip_prefix('=')?;
+    let text = member.strip_prefix('"')?.strip_suffix('"')?;
+    (is_plain(text) && KeyRef::from_str(key).is_ok()).then_some(member)
+}
+
 fn join(name: &str, lines: &GetAll<'_, HeaderValue>, out: &mut String) -> Result<(), Failure> {
     for (index, line) in lines.iter().enumerate() {
         let line = str::from_utf8(line.as_bytes().trim_ascii());
@@ -140,4 +153,32 @@ fn strict(
             return Err(unsupported(format!("{name} is covered with sf, but its type is unknown")));
         }
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn headers(lines: &[&str]) -> HeaderMap {
+        lines.iter().map(|line| (http::header::ACCEPT, line.parse().unwrap())).collect()
+    }
+
+    #[test]
+    fn only_a_lone_plain_string_is_taken_unparsed() {
+        let sole = |key, lines| sole(key, &headers(lines).get_all("accept")).map(str::to_owned);
+        assert_eq!(sole("a", &[r#"a="b c""#]).unwrap(), r#""b c""#);
+        assert_eq!(sole("A", &[r#"A="b""#]), None);
+        let others: [&[&str]; 7] = [
+            &[r#"a="b""#, r#"a="c""#],
+            &[r#"a="b", a="c""#],
+            &[r#"a="b"; p="c""#],
+            &[r#"a="b\""#],
+            &["a=\"b\tc\""],
+            &[r#"a=""#],
+            &[r#"ab="c""#],
+        ];
+        for lines in others {
+            assert_eq!(sole("a", lines), None, "{lines:?}");
+        }
+    }
 }

@@ -3,7 +3,7 @@ use std::fmt;
 
 use agentsig_core::keys::Algorithm;
 use agentsig_core::{Failure, UnixTime};
-use sfv::{BareItemFromInput, ListSerializer};
+use sfv::BareItemFromInput;
 
 use crate::parse::{self, Member, Parameters};
 use crate::{Component, malformed, unsupported};
@@ -105,15 +105,15 @@ impl<'a> SignatureParams<'a> {
     }
 
     pub(crate) fn write(&self, out: &mut String) {
-        // sfv would put a comma before the list if the buffer had text in it.
-        let mut text = String::with_capacity(384);
-        let mut serializer = ListSerializer::with_buffer(&mut text);
-        let mut list = serializer.inner_list();
-        for component in &self.components {
-            component.parameters.write(list.bare_item(&*component.name));
+        out.push('(');
+        for (index, component) in self.components.iter().enumerate() {
+            if index > 0 {
+                out.push(' ');
+            }
+            component.write(out);
         }
-        self.parameters.write(list.finish());
-        out.push_str(&text);
+        out.push(')');
+        self.parameters.write(out);
     }
 }
 

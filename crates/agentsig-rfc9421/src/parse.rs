@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName};
 use sfv::visitor::{
     DictionaryVisitor, EntryVisitor, InnerListVisitor, ItemVisitor, ParameterVisitor,
 };
-use sfv::{BareItemFromInput, KeyRef, ParameterSerializer, StringRef};
+use sfv::{BareItemFromInput, ItemSerializer, KeyRef, RefBareItem, StringRef};
 
 use crate::malformed;
 
@@ -41,8 +41,15 @@ impl<'a> Parameters<'a> {
         }
     }
 
-    pub(crate) fn write(&self, serializer: ParameterSerializer<&mut String>) {
-        let _ = serializer.parameters(self.0.iter().map(|(key, value)| (*key, value))).finish();
+    pub(crate) fn write(&self, out: &mut String) {
+        for (name, value) in self.iter() {
+            out.push(';');
+            out.push_str(name);
+            if value.as_boolean() != Some(true) {
+                out.push('=');
+                write_item(value.into(), out);
+            }
+        }
     }
 }
 
@@ -80,6 +87,24 @@ pub(crate) fn string(text: Cow<'_, str>) -> Result<Cow<'_, StringRef>, Failure> 
         Cow::Owned(text) => sfv::String::from_string(text).ok().map(Cow::Owned),
     };
     checked.ok_or_else(|| malformed("a name or parameter may hold only printable ASCII"))
+}
+
+/// Most of a signature base is strings, which sfv would copy one character at a time.
+pub(crate) fn write_item(item: RefBareItem<'_>, out: &mut String) {
+    match item.as_string().map(StringRef::as_str).filter(|text| is_plain(text)) {
+        Some(text) => {
+            out.push('"');
+            out.push_str(text);
+            out.push('"');
+        }
+        None => _ = ItemSerializer::with_buffer(out).bare_item(item),
+    }
+}
+
+/// Whether `text` can stand between quotes as it is. With no early exit, the loop is vectorised.
+pub(crate) fn is_plain(text: &str) -> bool {
+    let is_plain = |byte| matches!(byte, b' '..=b'~') & (byte != b'"') & (byte != b'\\');
+    text.bytes().fold(true, |plain, byte| plain & is_plain(byte))
 }
 
 struct Members<'a>(Vec<(&'a KeyRef, Member<'a>)>);

@@ -99,7 +99,8 @@ impl fmt::Debug for Signature<'_> {
 }
 
 pub(crate) fn labelled(label: &KeyRef, params: &SignatureParams<'_>) -> String {
-    let mut member = format!("{}=", label.as_str());
+    let mut member = String::with_capacity(384);
+    member.extend([label.as_str(), "="]);
     params.write(&mut member);
     member
 }

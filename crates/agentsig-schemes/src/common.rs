@@ -44,6 +44,14 @@ pub(crate) fn header_value(text: impl Into<String>) -> Result<HeaderValue, Failu
         .map_err(|_| malformed("a header value has a control character"))
 }
 
+/// Joins `before`, `hash` in hex and `after`. `hex::encode` takes longer than hashing a short body.
+#[cfg(any(feature = "aip", feature = "apertoid"))]
+pub(crate) fn around_hex(before: &str, hash: &[u8; 32], after: &str) -> String {
+    let mut digits = [0; 64];
+    hex::encode_to_slice(hash, &mut digits).expect("each byte takes two digits");
+    [before, str::from_utf8(&digits).expect("hex is ASCII"), after].concat()
+}
+
 pub(crate) fn cannot_sign(failure: Failure) -> SignError {
     SignError::new(SignErrorKind::Request, format!("cannot sign: {}", failure.detail()))
 }

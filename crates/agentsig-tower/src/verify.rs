@@ -113,8 +113,10 @@ where
     ResBody: HttpBody<Error: Display>,
 {
     let limits = verifier.limits();
-    let read = request.body.read(limits.max_body_bytes, Some(&budget));
-    let read = async { within(limits.body_timeout, read).await.map_err(failure) };
+    let read = async {
+        let read = request.body.read(limits.max_body_bytes, Some(&budget));
+        within(limits.body_timeout, read).await.map_err(failure)
+    };
     let verdict = verifier.verify_streaming(&request.head, read).await;
     if !verdict.passes(mode) {
         return Ok(verdict.refusal().map(Body::fixed));

@@ -10,7 +10,8 @@ use super::{Claim, Context, Credential, Refusal, Scheme};
 use crate::{BoxFuture, ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
 
 pub(crate) type Lookup = Box<dyn Any + Send>;
-pub(crate) type Parsed = Result<(Claim, Lookup), Failure>;
+/// The claim is boxed because it is large, and passes through every step.
+pub(crate) type Parsed = Result<(Box<Claim>, Lookup), Failure>;
 
 pub(crate) trait AnyScheme: Send + Sync {
     fn name(&self) -> &'static str;
@@ -59,7 +60,7 @@ impl<S: Scheme> AnyScheme for S {
         found: &mut dyn FnMut(Parsed),
     ) {
         for parsed in Scheme::parse(self, request, limits).into_iter().take(most) {
-            found(parsed.map(|(claim, lookup)| (claim, Box::new(lookup) as Lookup)));
+            found(parsed.map(|(claim, lookup)| (Box::new(claim), Box::new(lookup) as Lookup)));
         }
     }
 

@@ -22,7 +22,7 @@ pub fn verified_agent(
     details: impl Any + Send + Sync,
 ) -> VerifiedAgent {
     let validity = Validity::around(SystemClock.now(), Duration::ZERO, Duration::ZERO);
-    let claim = Claim::new(id, "test", validity, Vec::new());
+    let claim = Box::new(Claim::new(id, "test", validity, Vec::new()));
     let credential = Credential::new(Secret::generate().into()).with_details(details);
     VerifiedAgent(Arc::new(Proof { scheme, claim, credential }))
 }

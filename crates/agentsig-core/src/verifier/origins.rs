@@ -72,10 +72,10 @@ impl Origins {
         let named = head.uri.authority().or(host.as_ref());
         let named =
             named.ok_or_else(|| malformed("the request has neither Host nor :authority"))?;
-        if host_and_port(named).is_none() {
+        let origin = self.find(named);
+        if origin.is_none() && host_and_port(named).is_none() {
             return Err(malformed("the request's host has a user name or a bad port"));
         }
-        let origin = self.find(named);
         if let Some(host) = &host
             && host != named
             && (origin.is_none() || self.find(host) != origin)

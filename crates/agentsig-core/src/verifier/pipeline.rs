@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::request::Parts;
+use http::{HeaderMap, HeaderValue};
 
 use super::body::Body;
 use super::{Config, Verifier};
@@ -19,7 +20,7 @@ use crate::{Check, Failure, Reason, RequestView, SignatureVerdict, Verdict, Veri
 struct Attempt<T> {
     scheme: usize,
     passed: Checks,
-    state: Result<(Claim, T), Box<Rejected>>,
+    state: Result<(Box<Claim>, T), Box<Rejected>>,
 }
 
 type Failed = (Check, Failure);
@@ -55,10 +56,8 @@ impl Config {
         let over_limit = |scheme, detail: String| {
             vec![Attempt::parsed(scheme, Err(Failure::new(Reason::Malformed, detail)))]
         };
-        let values = self.headers.iter().flat_map(|name| head.headers.get_all(name));
-        let (size, max) =
-            (values.map(|value| value.len()).sum::<usize>(), self.limits.max_header_bytes);
-        if size > max {
+        let max = self.limits.max_header_bytes;
+        if let Some(size) = self.oversize(&head.headers) {
             return over_limit(
                 first,
                 format!("the signature headers take {size} bytes; the limit is {max}"),
@@ -87,6 +86,15 @@ impl Config {
             Ok(_) => attempts,
             Err(failure) => attempts.into_iter().map(|it| it.misaddressed(&failure)).collect(),
         }
+    }
+
+    /// The size of the signature headers, if it is over the limit.
+    fn oversize(&self, headers: &HeaderMap) -> Option<usize> {
+        let over = |size: &usize| *size > self.limits.max_header_bytes;
+        // Adding up all headers is quicker than looking up ours, and nearly always settles it.
+        Some(headers.values().map(HeaderValue::len).sum()).filter(over)?;
+        let ours = self.headers.iter().flat_map(|name| headers.get_all(name));
+        Some(ours.map(HeaderValue::len).sum()).filter(over)
     }
 
     /// Everything between parsing and the nonce.
@@ -242,7 +250,11 @@ async fn check_signature(
     Ok(())
 }
 
-fn reject(failed: Failed, claim: Option<Claim>, credential: Option<Credential>) -> Box<Rejected> {
+fn reject(
+    failed: Failed,
+    claim: Option<Box<Claim>>,
+    credential: Option<Credential>,
+) -> Box<Rejected> {
     let (check, mut failure) = failed;
     failure.enforcement = failure.enforcement.or(credential.as_ref().and_then(|it| it.enforcement));
     Box::new(Rejected { failure, check, claim, key: credential.map(|it| it.key) })

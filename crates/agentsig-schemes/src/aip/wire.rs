@@ -10,7 +10,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::{HeaderMap, HeaderName, Method};
 
-use crate::common::{header_value, malformed, single, unsupported};
+use crate::common::{around_hex, header_value, malformed, single, unsupported};
 use crate::rfc3339;
 
 pub(super) static VERSION: HeaderName = HeaderName::from_static("x-aip-version");
@@ -81,7 +81,7 @@ impl Content<'_> {
         let nonce = given_nonce
             .map(nonce)
             .transpose()?
-            .map_or_else(|| hex::encode(rand::random::<[u8; 16]>()), str::to_owned);
+            .map_or_else(|| format!("{:032x}", rand::random::<u128>()), str::to_owned);
         let timestamp = rfc3339::format(now);
         let tag = secret
             .sign(base(self.method, self.target, &timestamp, &nonce)(&self.body_sha256).as_bytes());
@@ -102,7 +102,7 @@ fn base(
 ) -> impl Fn(&[u8; 32]) -> String + use<> {
     let frame = [method, "\n", target, "\n\n", timestamp, "\n", nonce].concat();
     let gap = method.len() + target.len() + 2;
-    move |body| [&frame[..gap], &hex::encode(body), &frame[gap..]].concat()
+    move |body| around_hex(&frame[..gap], body, &frame[gap..])
 }
 
 /// `REQUEST_PATH`.

@@ -6,7 +6,7 @@ use base64::engine::general_purpose::{STANDARD_NO_PAD, STANDARD_PAD_INDIFFERENT}
 use http::{HeaderName, Method};
 
 use super::name::AgentName;
-use crate::common::{malformed, unsupported};
+use crate::common::{around_hex, malformed, unsupported};
 
 pub(super) static APERTOID_SIGNATURE: HeaderName = HeaderName::from_static("apertoid-signature");
 
@@ -79,9 +79,10 @@ impl Header {
             &self.nonce,
             &method,
             &request.target(),
+            "",
         ]
         .join("\n");
-        Ok(move |body: &[u8; 32]| [&head, "\n", &hex::encode(body), "\n"].concat())
+        Ok(move |body: &[u8; 32]| around_hex(&head, body, "\n"))
     }
 }
 

@@ -42,14 +42,20 @@ impl AgentUrl {
     }
 
     pub(super) fn parse(text: &str) -> Result<Self, Failure> {
+        let origin = text.strip_suffix('/').unwrap_or(text);
+        if is_normal_origin(origin) { Ok(Self::well_known(origin)) } else { Self::normalise(text) }
+    }
+
+    fn well_known(origin: &str) -> Self {
+        Self { directory: [origin, WELL_KNOWN_PATH].concat(), id_len: origin.len() }
+    }
+
+    fn normalise(text: &str) -> Result<Self, Failure> {
         let url = parse_https(text)?;
         let (origin, path) = (&url[..Position::BeforePath], url.path());
         let path = if path.contains('%') { &normalise_escapes(path) } else { path };
         if path == "/" || path == WELL_KNOWN_PATH {
-            return Ok(Self {
-                directory: [origin, WELL_KNOWN_PATH].concat(),
-                id_len: origin.len(),
-            });
+            return Ok(Self::well_known(origin));
         }
         let query = &url[Position::AfterPath..Position::AfterQuery];
         Ok(Self { directory: [origin, path, query].concat(), id_len: origin.len() + path.len() })
@@ -62,6 +68,26 @@ impl FromStr for AgentUrl {
     fn from_str(text: &str) -> Result<Self, ConfigError> {
         Self::parse(text).map_err(misconfigured)
     }
+}
+
+/// Whether `text` is an origin that the URL Standard plainly leaves as it is, which is what nearly
+/// every agent sends. IP addresses and international names are not among those.
+fn is_normal_origin(text: &str) -> bool {
+    let Some(authority) = text.strip_prefix("https://") else { return false };
+    let mut parts = authority.as_bytes().splitn(2, |&byte| byte == b':');
+    let mut labels = parts.next().unwrap_or_default().rsplit(|&byte| byte == b'.').peekable();
+    let is_label = |label: &[u8]| {
+        !label.starts_with(b"xn--")
+            && label.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+    };
+    let is_port = |port: &[u8]| {
+        let number = str::from_utf8(port).ok().and_then(|port| port.parse::<u16>().ok());
+        matches!(port, [b'1'..=b'9', ..]) && number.is_some_and(|number| number != 443)
+    };
+    text.len() < MAX_LEN
+        && matches!(labels.peek(), Some([b'a'..=b'z', ..]))
+        && labels.all(is_label)
+        && parts.all(is_port)
 }
 
 fn parse_https(text: &str) -> Result<Url, Failure> {
@@ -117,6 +143,21 @@ mod tests {
             let url = AgentUrl::parse(&format!("HTTPS://Bot.Example:443{path}")).unwrap();
             assert_eq!((url.id(), url.is_well_known()), ("https://bot.example", true), "{path}");
         }
+    }
+
+    #[test]
+    fn the_shortcut_for_origins_agrees_with_the_url_standard() {
+        const PIECES: [&str; 14] =
+            ["", "a", "B", "0", "7", "0x", "-", ".", "xn--", ":", ":443", ":65536", "/", "@"];
+        let mut shortcuts = 0;
+        for number in 0..PIECES.len().pow(4) {
+            let piece = |place| PIECES[number / PIECES.len().pow(place) % PIECES.len()];
+            let text = ["https://", piece(0), piece(1), piece(2), piece(3)].concat();
+            shortcuts += usize::from(is_normal_origin(&text));
+            assert_eq!(AgentUrl::parse(&text), AgentUrl::normalise(&text), "{text}");
+        }
+        assert!(shortcuts > 500, "{shortcuts}");
+        assert!(AgentUrl::parse(&format!("https://{}", "a".repeat(MAX_LEN))).is_err());
     }
 
     #[test]

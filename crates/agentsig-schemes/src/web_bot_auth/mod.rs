@@ -20,6 +20,7 @@
 
 mod agent_url;
 mod challenge;
+mod members;
 mod policy;
 mod sign;
 mod verify;

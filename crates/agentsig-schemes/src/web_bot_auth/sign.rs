@@ -76,11 +76,11 @@ impl WebBotAuthSigner {
 
     /// Picks a label, the `wanted` one if it is free, and names the agent under it.
     fn introduce(&self, headers: &mut HeaderMap, wanted: Option<&str>) -> Result<String, Failure> {
-        let (signatures, present) =
-            (Signature::parse_all(headers)?, SignatureAgent::parse(headers)?);
+        let (signatures, text) = (Signature::parse_all(headers)?, wire::text(headers)?);
+        let present = text.as_deref().map(SignatureAgent::parse).transpose()?;
         let taken = |label: &str| {
             signatures.iter().any(|signature| signature.label() == label)
-                || matches!(&present, Some(SignatureAgent::Dictionary(members)) if members.contains_key(label))
+                || matches!(&present, Some(SignatureAgent::Dictionary(members)) if members.get(label).is_some())
         };
         let label =
             wanted.filter(|label| !taken(label)).map_or_else(|| free_label(taken), str::to_owned);

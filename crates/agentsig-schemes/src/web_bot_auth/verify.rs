@@ -167,8 +167,8 @@ impl<R> WebBotAuth<R> {
         let message = Message::request(request).with_max_components(limits.max_components);
         let base = params.base(&message)?;
         self.check_coverage(params)?;
-        let url = SignatureAgent::parse(request.headers())?
-            .map(|field| field.covered_by(signature))
+        let url = wire::text(request.headers())?
+            .map(|text| SignatureAgent::parse(&text)?.covered_by(signature))
             .transpose()?;
         let agent = url.as_ref().map_or_else(|| self.pinned_id(key_id), |url| url.id().to_owned());
 

@@ -1,40 +1,48 @@
 //! The `Signature-Agent` header.
 
+use std::borrow::Cow;
+
 use agentsig_core::Failure;
 use agentsig_rfc9421::{Component, Signature};
 use http::{HeaderMap, HeaderName};
-use sfv::{DictSerializer, Dictionary, Item, ItemSerializer, KeyRef, ListEntry, Parser, StringRef};
+use sfv::{BareItemFromInput, DictSerializer, ItemSerializer, KeyRef, StringRef};
 
 use super::AgentUrl;
+use super::members::{Member, Members};
 use crate::common::{malformed, uncovered, unsupported};
 
 pub(super) const FIELD: &str = "signature-agent";
 pub(super) static SIGNATURE_AGENT: HeaderName = HeaderName::from_static(FIELD);
 
 /// The three forms that deployed agents send.
-pub(super) enum SignatureAgent {
-    Dictionary(Dictionary),
-    Quoted(Item),
-    Unquoted(String),
+pub(super) enum SignatureAgent<'a> {
+    Dictionary(Members<'a>),
+    Quoted(Member<'a>),
+    Unquoted(&'a str),
 }
 
-impl SignatureAgent {
-    pub(super) fn parse(headers: &HeaderMap) -> Result<Option<Self>, Failure> {
-        let mut text = None::<String>;
-        for line in headers.get_all(&SIGNATURE_AGENT) {
-            let line =
-                line.to_str().map_err(|_| malformed("signature-agent is not ASCII"))?.trim_ascii();
-            text = Some(text.map_or_else(|| line.to_owned(), |text| format!("{text}, {line}")));
+/// The field's lines, joined.
+pub(super) fn text(headers: &HeaderMap) -> Result<Option<Cow<'_, str>>, Failure> {
+    let mut text = None::<Cow<'_, str>>;
+    for line in headers.get_all(&SIGNATURE_AGENT) {
+        let line =
+            line.to_str().map_err(|_| malformed("signature-agent is not ASCII"))?.trim_ascii();
+        match &mut text {
+            Some(text) => text.to_mut().extend([", ", line]),
+            None => text = Some(line.into()),
         }
-        let Some(text) = text else { return Ok(None) };
+    }
+    Ok(text)
+}
+
+impl<'a> SignatureAgent<'a> {
+    pub(super) fn parse(text: &'a str) -> Result<Self, Failure> {
         let parsed = match text.bytes().find(|byte| b"\":=".contains(byte)) {
-            Some(b':') => return Ok(Some(Self::Unquoted(text))),
-            Some(b'"') => Parser::new(&text).parse().map(Self::Quoted),
-            _ => Parser::new(&text).parse().map(Self::Dictionary),
+            Some(b':') => Ok(Self::Unquoted(text)),
+            Some(b'"') => Member::parse(text).map(Self::Quoted),
+            _ => Members::parse(text).map(Self::Dictionary),
         };
-        parsed
-            .map(Some)
-            .map_err(|error| malformed(format!("signature-agent is not valid: {error}")))
+        parsed.map_err(|error| malformed(format!("signature-agent is not valid: {error}")))
     }
 
     /// The agent that `signature` speaks for: always one that it covers.
@@ -51,10 +59,10 @@ impl SignatureAgent {
                 let key = if by_key {
                     choose(keys, signature.label())
                 } else {
-                    choose(members.keys().map(|key| key.as_str()), signature.label())
+                    choose(members.keys(), signature.label())
                 };
                 match key.and_then(|key| members.get(key)) {
-                    Some(ListEntry::Item(item)) => url_of(item),
+                    Some(member) if member.value.is_some() => url_of(member),
                     _ => Err(malformed("no one member of signature-agent is this signature's URL")),
                 }
             }
@@ -72,18 +80,17 @@ fn choose<'a>(mut keys: impl Iterator<Item = &'a str> + Clone, label: &str) -> O
     keys.clone().find(|&key| key == label).or_else(|| keys.next().filter(|_| keys.next().is_none()))
 }
 
-fn url_of(item: &Item) -> Result<AgentUrl, Failure> {
-    if let Some(kind) = item.params.get("type")
+fn url_of(member: &Member<'_>) -> Result<AgentUrl, Failure> {
+    if let Some(kind) = &member.kind
         && !matches!(text_of(kind), Some("directory" | "jwks_uri"))
     {
         return Err(unsupported("signature-agent's type is neither directory nor jwks_uri"));
     }
-    AgentUrl::parse(
-        text_of(&item.bare_item).ok_or_else(|| malformed("signature-agent holds no URL"))?,
-    )
+    let url = member.value.as_ref().and_then(text_of);
+    AgentUrl::parse(url.ok_or_else(|| malformed("signature-agent holds no URL"))?)
 }
 
-fn text_of(item: &sfv::BareItem) -> Option<&str> {
+fn text_of<'a>(item: &'a BareItemFromInput<'_>) -> Option<&'a str> {
     item.as_string().map(StringRef::as_str).or(item.as_token().map(|token| token.as_str()))
 }
 

@@ -173,7 +173,8 @@ pub(crate) async fn within<T>(
     if let Poll::Ready(result) = poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx))).await {
         return result;
     }
-    tokio::time::timeout(timeout, read).await.unwrap_or(Err(ReadError::TimedOut(timeout)))
+    // Boxed, so that the future of every request is not the larger for it.
+    Box::pin(tokio::time::timeout(timeout, read)).await.unwrap_or(Err(ReadError::TimedOut(timeout)))
 }
 
 /// The next frame, with its data as `Bytes`. Data that is `Bytes` already is not copied.
