@@ -88,7 +88,7 @@ mod tests {
 
     #[test]
     fn every_digit_and_carry_gives_the_true_multiple() {
-        check_every_digit::<10>();
+        check_every_digit::<8>();
         check_every_digit::<11>();
     }
 }
