@@ -23,7 +23,7 @@ use crate::timing::{micros_each, rate};
 
 const BATCH: usize = 128;
 const LARGE_BATCH: usize = 4;
-const THREAD_BATCH: usize = 768;
+const THREAD_BATCH: usize = 384;
 
 /// One hot agent for each scheme, behind a layer that knows all four.
 pub(crate) struct Cases {
@@ -89,8 +89,10 @@ impl Cases {
         server.time(batch)
     }
 
+    /// What the layer adds. Only here is the application's own time large enough to matter.
     pub(crate) fn unsigned(&self) -> f64 {
-        self.server.time(repeat_with(unsigned).take(BATCH).collect())
+        let batch = || repeat_with(unsigned).take(BATCH).collect();
+        self.server.time(batch()) - self.server.time_application(batch())
     }
 
     /// Ours, and SHA-256 alone.
@@ -118,16 +120,16 @@ impl Cases {
         Ok([self.peer_sign_with(&seed)?, self.peer_sign_with(&ExpandedKey(seed.into()))?])
     }
 
-    /// The rate of two threads over that of one: ours, and ed25519-dalek's.
-    pub(crate) fn scaling(&self) -> Result<[f64; 2]> {
+    /// Our rates on one thread and on two, and then ed25519-dalek's.
+    pub(crate) fn scaling(&self) -> Result<[[f64; 2]; 2]> {
         let batches = [(); 3].map(|()| gets(&self.web_bot_auth, THREAD_BATCH));
         let signed = batches.iter().map(|batch| signed_parts(batch)).collect::<Result<_>>()?;
-        let ours = speedup(batches.into(), |mut batch| {
+        let ours = rates(batches.into(), |mut batch| {
             make_room(batch.len());
             self.server.serve(batch.drain(..));
             batch
         });
-        let bare = speedup(signed, |batch| {
+        let bare = rates(signed, |batch| {
             batch.iter().for_each(|signed| self.bare.verify(signed));
             batch
         });
@@ -191,7 +193,7 @@ fn time_each<T>(items: &[T], work: impl Fn(&T)) -> f64 {
 }
 
 /// Runs the first batch alone, and the others side by side.
-fn speedup<T: Send>(mut batches: Vec<Vec<T>>, work: impl Fn(Vec<T>) -> Vec<T> + Sync) -> f64 {
+fn rates<T: Send>(mut batches: Vec<Vec<T>>, work: impl Fn(Vec<T>) -> Vec<T> + Sync) -> [f64; 2] {
     let others = batches.split_off(1);
-    rate(others, &work) / rate(batches, &work)
+    [rate(batches, &work), rate(others, &work)]
 }

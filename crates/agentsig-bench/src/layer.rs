@@ -61,15 +61,25 @@ impl Server {
     where
         B: Body<Error: Display + Send> + Send + 'static,
     {
-        let mut service = self.service.clone();
-        self.runtime.block_on(async {
-            for (request, id) in requests {
-                let Ok(response) = service.call(request).await;
-                let verdict = response.extensions().get::<Verdict>();
-                assert_eq!(response.status(), StatusCode::OK, "{verdict:?}");
-                assert_eq!(verdict.and_then(Verdict::agent).map(VerifiedAgent::id), id);
-            }
-        });
+        self.runtime.block_on(serve(self.service.clone(), requests));
+    }
+
+    /// Like [`time`](Self::time), for the application without the layer.
+    pub(crate) fn time_application(&self, mut batch: Vec<Expected<'_>>) -> f64 {
+        make_room(batch.len());
+        micros_each(batch.len(), || self.runtime.block_on(serve(Application, batch.drain(..))))
+    }
+}
+
+async fn serve<'a, B, R>(
+    mut service: impl Service<Request<B>, Response = Response<R>, Error = Infallible>,
+    requests: impl IntoIterator<Item = Expected<'a, B>>,
+) {
+    for (request, id) in requests {
+        let Ok(response) = service.call(request).await;
+        let verdict = response.extensions().get::<Verdict>();
+        assert_eq!(response.status(), StatusCode::OK, "{verdict:?}");
+        assert_eq!(verdict.and_then(Verdict::agent).map(VerifiedAgent::id), id);
     }
 }
 
@@ -104,7 +114,6 @@ impl<B> Service<Request<B>> for Application {
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (mut head, _) = request.into_parts();
-        assert!(head.extensions.get::<Verdict>().is_some());
         // What the layer has added is freed on its time.
         head.extensions = Extensions::new();
         SPENT.with_borrow_mut(|spent| {

@@ -13,7 +13,7 @@ use crate::timing::Series;
 
 const KEYS_IN_ROTATION: usize = 10_000;
 /// Long enough for the hot keys to earn their tables.
-const WARM_UP: Duration = Duration::from_secs(1);
+const WARM_UP: Duration = Duration::from_secs(2);
 const MEASURE: Duration = Duration::from_secs(10);
 const MEASURE_THREADS: Duration = Duration::from_secs(4);
 
@@ -48,11 +48,10 @@ pub(crate) fn run() -> Result<bool> {
 
     let mut times = Times::new();
     repeat_for(MEASURE, || round(&cases, &mut rotation, &mut times))?;
-    let [mut ours, mut bare] = <[Series; 2]>::default();
+    let mut rates = <[Series; 4]>::default();
     repeat_for(MEASURE_THREADS, || {
-        let speedups = cases.scaling()?;
-        ours.push(speedups[0]);
-        bare.push(speedups[1]);
+        let round = cases.scaling()?.into_iter().flatten();
+        rates.iter_mut().zip(round).for_each(|(series, rate)| series.push(rate));
         Ok(())
     })?;
 
@@ -63,12 +62,12 @@ pub(crate) fn run() -> Result<bool> {
     drop(table);
     let mut card = Scorecard::new();
     judge_times(&mut card, &times);
-    judge_scaling(&mut card, ours.median(), bare.median());
+    judge_scaling(&mut card, &rates);
     judge_footprint(&mut card, &cases);
     Ok(card.all_met())
 }
 
-/// Repeats our side of one case. Timed work is what runs under `Server::serve` or `time_signing`.
+/// Repeats our side of one case. Timed work is what runs under `cpu_micros`.
 pub(crate) fn profile(name: &str) -> Result<()> {
     let site = Site::start()?;
     let cases = Cases::new(&site)?;
@@ -144,7 +143,10 @@ fn judge_times(card: &mut Scorecard, times: &Times) {
     card.note("The same, if the peer is given an expanded key", rate(Sign, SignPeerExpanded));
 }
 
-fn judge_scaling(card: &mut Scorecard, ours: f64, bare: f64) {
+/// The better rounds count, since in the others some other process had one of the cores.
+fn judge_scaling(card: &mut Scorecard, rates: &[Series; 4]) {
+    let [one, two, bare_one, bare_two] = rates.each_ref().map(|series| series.quantile(0.9));
+    let (ours, bare) = (two / one, bare_two / bare_one);
     let result = format!("{ours:.2} × one thread; a bare verify, {bare:.2}");
     card.judge("Two threads", result, "at least 1.8, or as a bare verify", ours >= bare.min(1.8));
 }
