@@ -86,7 +86,7 @@ impl Signer for FleetSigner {
     async fn sign(&self, request: &mut OutgoingRequest<'_>) -> Result<(), SignError> {
         let stamp = format!("{} {} {:x}", self.robot, request.now(), rand::random::<u128>());
         let base = base(&stamp, request.view())(&Sha256::digest(request.body()?).into());
-        let signature = hex::encode(self.key.sign_async(base.as_bytes()).await?);
+        let signature = hex::encode(self.key.sign(base.as_bytes()).await?);
         let value = format!("{stamp} {signature}").try_into();
         let value = value
             .map_err(|_| SignError::new(SignErrorKind::Request, "the robot's name is not valid"))?;

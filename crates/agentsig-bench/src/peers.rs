@@ -176,7 +176,8 @@ pub(crate) fn in_httpsig_order(
     let base = params.base(&Message::request(RequestView::new(&origin, &head)))?;
     head.headers.remove(&SIGNATURE_INPUT);
     head.headers.remove(&SIGNATURE);
-    Signature::new(LABEL, params, key.sign(base.as_bytes())?)?.append_to(&mut head.headers)?;
+    Signature::new(LABEL, params, key.sign_local(base.as_bytes())?)?
+        .append_to(&mut head.headers)?;
     Ok(Request::from_parts(head, body))
 }
 

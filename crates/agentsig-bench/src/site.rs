@@ -58,7 +58,7 @@ impl Site {
         let api = self.web.origin_as(&format!("sigilum.{DOMAIN}"));
         let signer = SigilumSigner::new(Identity::generate(SERVICE)?);
         Ok(loopback_resolver(&self.dns, &self.ca)
-            .secrets(Secrets::map((0..SECRETS).map(secret))?)
+            .secrets(Secrets::from_pairs((0..SECRETS).map(secret))?)
             .approvals(Approvals::feed(api, SERVICE, "service-key", signer)?))
     }
 

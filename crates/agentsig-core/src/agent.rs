@@ -23,7 +23,7 @@ impl VerifiedAgent {
     /// The agent's canonical id, such as `https://bot.example`. Ids of different schemes never
     /// collide, and an id outlasts key rotation.
     pub fn id(&self) -> &str {
-        self.0.claim.agent()
+        self.0.claim.agent_id()
     }
 
     /// The name of the scheme that proved it.

@@ -6,7 +6,7 @@
 //! use agentsig_core::keys::SigningKey;
 //!
 //! let key = SigningKey::generate();
-//! let signature = key.sign(b"hello")?;
+//! let signature = key.sign_local(b"hello")?;
 //! assert!(key.verifying_key().verify(None, b"hello", &signature).is_ok());
 //! # Ok::<(), agentsig_core::keys::KeyError>(())
 //! ```

@@ -42,7 +42,7 @@ pub async fn sign(
             .with_string("alg", key.algorithm().as_str())?
             .with_string("tag", TAG)?;
         let base = params.base(&Message::response(StatusCode::OK, &headers, Some(request)))?;
-        let bytes = key.sign_async(base.as_bytes()).await?;
+        let bytes = key.sign(base.as_bytes()).await?;
         Signature::new(&format!("sig{}", index + 1), params, bytes)?.append_to(&mut headers)?;
     }
     Ok(headers)

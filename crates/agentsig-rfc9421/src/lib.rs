@@ -12,7 +12,7 @@
 //! let params = SignatureParams::new([Component::new("@method")?, Component::new("@target-uri")?])
 //!     .with_string("keyid", "my-key")?;
 //! let base = params.base(&Message::request(RequestView::new(&origin, &head)))?;
-//! Signature::new("sig1", params, key.sign(base.as_bytes())?)?.append_to(&mut head.headers)?;
+//! Signature::new("sig1", params, key.sign_local(base.as_bytes())?)?.append_to(&mut head.headers)?;
 //!
 //! let message = Message::request(RequestView::new(&origin, &head));
 //! let signatures = Signature::parse_all(&head.headers)?;

@@ -17,7 +17,7 @@ use crate::world::{self, ALICE, NOW};
 
 pub(crate) fn keys(input: &[u8]) {
     if let Ok(key) = SigningKey::from_bytes(input) {
-        assert_eq!(key.verifying_key().verify(None, b"m", &key.sign(b"m").unwrap()), Ok(()));
+        assert_eq!(key.verifying_key().verify(None, b"m", &key.sign_local(b"m").unwrap()), Ok(()));
     }
     if let Ok(key) = VerifyingKey::from_bytes(input) {
         assert!(key.verify(None, b"m", &[0; 64]).is_err());

@@ -65,7 +65,10 @@ fn assert_signed(claim: &Claim, body: &[u8], input: &[u8]) {
     };
     let (base, input) = (claim.base().unwrap(), String::from_utf8_lossy(input));
     let tag = world::secret().sign(base.as_bytes());
-    assert!(holds(&input, &ALICE.sign(base.as_bytes()).unwrap()) || holds(&input, &tag), "{base}");
+    assert!(
+        holds(&input, &ALICE.sign_local(base.as_bytes()).unwrap()) || holds(&input, &tag),
+        "{base}"
+    );
     if claim.covers_body() && !body.is_empty() {
         let (short, long) = (Sha256::digest(body), Sha512::digest(body));
         assert!(

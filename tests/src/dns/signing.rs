@@ -52,7 +52,7 @@ impl ZoneKey {
             signer_name: self.apex.clone(),
         };
         let message = TBS::from_input(&name, DNSClass::IN, &input, set.iter()).unwrap();
-        let mut signature = self.key.sign(message.as_ref()).unwrap();
+        let mut signature = self.key.sign_local(message.as_ref()).unwrap();
         if fault == Some(DnsFault::BadSignatures) {
             signature[0] ^= 1;
         }

@@ -94,7 +94,7 @@ async fn pypi_verifies_our_signature_in_each_algorithm() {
             .and_then(|params| params.with_string("keyid", "key")?.with_string("alg", algorithm))
             .unwrap();
         let base = params.base(&Message::request(RequestView::new(&origin, &head))).unwrap();
-        let signature = Signature::new("sig1", params, key.sign(base.as_bytes()).unwrap());
+        let signature = Signature::new("sig1", params, key.sign_local(base.as_bytes()).unwrap());
         signature.unwrap().append_to(&mut head.headers).unwrap();
 
         let headers: HashMap<_, _> =

@@ -136,7 +136,7 @@ impl Bench {
 
         let tags = [&d, s, &t, n].join("\n").to_lowercase();
         let input = format!("{tags}\nGET\n/\n{}\n", hex::encode(Sha256::digest("")));
-        let signature = BASE64.encode(self.key.sign(input.as_bytes()).unwrap());
+        let signature = BASE64.encode(self.key.sign_local(input.as_bytes()).unwrap());
         fill(header).replace("{t}", &t).replace("{n}", n).replace("{sig}", &signature)
     }
 

@@ -96,7 +96,7 @@ impl AccessLog {
             ("outcome", json!(outcome.map(Outcome::as_str))),
             ("scheme", json!(verdict.and_then(Verdict::scheme))),
             ("agent", text(verdict.and_then(Verdict::agent).map(|agent| agent.id()))),
-            ("claimed_agent", text(claim.map(|claim| claim.agent()))),
+            ("claimed_agent", text(claim.map(|claim| claim.agent_id()))),
             ("reason", json!(failure.map(|failure| failure.reason().as_str()))),
             ("detail", text(failure.map(|failure| failure.detail()))),
             ("error", text(error.map(|error| error.0.as_str()))),

@@ -118,7 +118,7 @@ impl<'v> Signature<'v> {
             scheme: verdict.scheme(),
             agent: agent.map(|agent| agent.id()),
             subject: agent.and_then(|agent| agent.details()).map(sigilum::Details::subject),
-            claimed_agent: claim.map(Claim::agent),
+            claimed_agent: claim.map(Claim::agent_id),
             key_id: claim.map(Claim::key_id),
             created: claim.map(|claim| claim.validity().created().as_secs()),
             expires: claim.and_then(|claim| Some(claim.validity().expires()?.as_secs())),
@@ -137,7 +137,7 @@ impl<'v> Signature<'v> {
     fn write(&self, table: &mut Table) {
         table.row(PLAIN, "scheme", self.scheme);
         if let Some(claim) = self.claim {
-            table.row(PLAIN, "claims", claim.agent());
+            table.row(PLAIN, "claims", claim.agent_id());
             self.subject.iter().for_each(|subject| table.row(PLAIN, "subject", subject));
             table.row(PLAIN, "key id", claim.key_id());
             table.row(PLAIN, "created", time::show(claim.validity().created()));

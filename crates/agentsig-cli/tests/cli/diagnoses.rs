@@ -19,7 +19,8 @@ fn assert_diagnosis(report: &Value, code: &str) {
 fn signed_over(folder: &Folder, mistake: impl Fn(&str) -> String) -> Value {
     let head = folder.head(&format!("{WEB_BOT_AUTH} --cover @target-uri"), "GET", "/a");
     let base = mistake(folder.verify(&head)["signatures"][0]["base"].as_str().unwrap());
-    let signature = SigningKey::from_file(folder.path("agent.key")).unwrap().sign(base.as_bytes());
+    let signature =
+        SigningKey::from_file(folder.path("agent.key")).unwrap().sign_local(base.as_bytes());
     let line = format!("Signature: sig1=:{}:", BASE64_STANDARD.encode(signature.unwrap()));
     folder
         .verify(head.replace(head.lines().find(|it| it.starts_with("Signature:")).unwrap(), &line))

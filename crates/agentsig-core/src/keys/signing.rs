@@ -82,9 +82,9 @@ impl SigningKey {
         self.public.algorithm()
     }
 
-    /// Signs `message` with a key in memory. A [`remote`](Self::remote) one needs
-    /// [`sign_async`](Self::sign_async).
-    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
+    /// Signs `message` without waiting, which a [`remote`](Self::remote) key cannot do. Code that
+    /// takes any key uses [`sign`](Self::sign).
+    pub fn sign_local(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
         match &*self.private {
             #[cfg(feature = "aws-lc")]
             Private::Ed25519 { pair, .. } => Ok(pair.sign(message).as_ref().to_vec()),
@@ -102,8 +102,8 @@ impl SigningKey {
     }
 
     /// Signs `message` with any key.
-    pub async fn sign_async(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
-        let Private::Remote(sign) = &*self.private else { return self.sign(message) };
+    pub async fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
+        let Private::Remote(sign) = &*self.private else { return self.sign_local(message) };
         let failed = |message| KeyError::new(KeyErrorKind::Signing, message);
         let signature = sign(message.to_vec()).await;
         let signature =

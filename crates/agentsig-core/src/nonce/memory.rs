@@ -117,7 +117,9 @@ impl Store {
         let (low, high) = self.hasher.hash(&nonce.key()).as_u64();
         let owner = match nonce.standing() {
             Standing::Named => NAMED,
-            Standing::Stranger => (self.hasher.hash(nonce.agent().as_bytes()).h1 as Owner).max(1),
+            Standing::Stranger => {
+                (self.hasher.hash(nonce.agent_id().as_bytes()).h1 as Owner).max(1)
+            }
         };
         let record =
             Record { hash: low, more_hash: high as u16, owner, expires: seconds(nonce.expires()) };

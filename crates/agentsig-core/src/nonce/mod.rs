@@ -103,7 +103,7 @@ impl<'a> Nonce<'a> {
     }
 
     /// The agent's id, for stores that keep quotas.
-    pub fn agent(&self) -> &'a str {
+    pub fn agent_id(&self) -> &'a str {
         self.agent
     }
 

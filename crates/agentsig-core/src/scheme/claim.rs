@@ -122,8 +122,8 @@ impl Claim {
         self
     }
 
-    /// The id of the claimed agent.
-    pub fn agent(&self) -> &str {
+    /// The id of the claimed agent: the caller's word until the signature is verified.
+    pub fn agent_id(&self) -> &str {
         &self.agent
     }
 

@@ -135,7 +135,7 @@ impl Config {
         lookup: Lookup,
         passed: &mut Checks,
     ) -> Result<Credential, Failed> {
-        let (now, agent) = (self.clock.now(), claim.agent());
+        let (now, agent) = (self.clock.now(), claim.agent_id());
         passed.step(Check::Time, claim.validity().check(now))?;
         if let Some(allowed) = &self.allowed {
             let refuse =
@@ -189,7 +189,8 @@ impl Config {
         let (now, validity) = (self.clock.now(), claim.validity());
         passed.step(Check::Time, validity.check(now))?;
         let Some(value) = claim.nonce() else { return Ok(()) };
-        let nonce = Nonce::new(claim.agent(), value, now, validity.end()).with_standing(standing);
+        let nonce =
+            Nonce::new(claim.agent_id(), value, now, validity.end()).with_standing(standing);
         passed.step(Check::Nonce, self.nonces.spend(&nonce).await)?;
         passed.step(Check::Time, validity.check(self.clock.now()))
     }

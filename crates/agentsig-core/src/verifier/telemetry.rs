@@ -35,7 +35,7 @@ pub(super) fn report_unsigned() {
 
 fn log(signature: &SignatureVerdict) {
     let scheme = signature.scheme();
-    let agent = || signature.claim().map(|claim| claim.agent());
+    let agent = || signature.claim().map(|claim| claim.agent_id());
     let Some(failure) = signature.failure() else {
         tracing::debug!(scheme, agent = agent(), "signature verified");
         return;

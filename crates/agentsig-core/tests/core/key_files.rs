@@ -97,7 +97,7 @@ fn a_bare_seed_is_never_taken_for_a_public_key() {
 }
 
 fn assert_signs(key: &SigningKey, public: &VerifyingKey, algorithm: Algorithm) -> Vec<u8> {
-    let signature = key.sign(b"message").unwrap();
+    let signature = key.sign_local(b"message").unwrap();
     assert_eq!(key.algorithm(), algorithm);
     assert_eq!(public.verify(Some(algorithm), b"message", &signature), Ok(()));
     assert!(public.verify(Some(algorithm), b"massage", &signature).is_err());
@@ -178,13 +178,13 @@ async fn a_remote_key_signs_only_what_its_public_key_verifies() {
     let remote = |public: &VerifyingKey| {
         let held = held.clone();
         SigningKey::remote(public.clone(), move |message| {
-            std::future::ready(held.sign(&message).map_err(Into::into))
+            std::future::ready(held.sign_local(&message).map_err(Into::into))
         })
     };
     assert_eq!(
-        remote(held.verifying_key()).sign_async(b"m").await.unwrap(),
-        held.sign(b"m").unwrap()
+        remote(held.verifying_key()).sign(b"m").await.unwrap(),
+        held.sign_local(b"m").unwrap()
     );
-    let error = remote(other.verifying_key()).sign_async(b"m").await.unwrap_err();
+    let error = remote(other.verifying_key()).sign(b"m").await.unwrap_err();
     assert_eq!(error.kind(), KeyErrorKind::Signing);
 }

@@ -68,7 +68,7 @@ impl Scheme for Toy {
 
     async fn resolve(&self, claim: &Claim, (): (), _: Context) -> Result<Credential, Failure> {
         self.lookups.fetch_add(1, SeqCst);
-        match claim.agent() {
+        match claim.agent_id() {
             "toy:unknown" => Err(Failure::new(Reason::UnknownKey, "cause")),
             "toy:down" => Err(Failure::new(Reason::KeyUnavailable, "cause")),
             "toy:rsa" => Ok(Credential::new(

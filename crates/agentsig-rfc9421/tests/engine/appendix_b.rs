@@ -69,7 +69,8 @@ fn every_case_verifies_and_deterministic_ones_are_reproduced() {
         assert_eq!(changed.verify(&message, &key).unwrap_err().reason(), Reason::BadSignature);
 
         if let Ok(private) = SigningKey::from_bytes(&jwk) {
-            let (bytes, mut ours) = (private.sign(base.as_bytes()).unwrap(), HeaderMap::new());
+            let (bytes, mut ours) =
+                (private.sign_local(base.as_bytes()).unwrap(), HeaderMap::new());
             Signature::new(signature.label(), signature.params().clone(), bytes)
                 .unwrap()
                 .append_to(&mut ours)

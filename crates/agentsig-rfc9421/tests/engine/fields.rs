@@ -100,7 +100,7 @@ fn the_key_decides_the_algorithm() {
         ("none", Some(Reason::Unsupported)),
     ] {
         let params = SignatureParams::new([]).with_string("alg", alg).unwrap();
-        let bytes = key.sign(params.base(&request.message()).unwrap().as_bytes()).unwrap();
+        let bytes = key.sign_local(params.base(&request.message()).unwrap().as_bytes()).unwrap();
         let verified = Signature::new("s", params, bytes)
             .unwrap()
             .verify(&request.message(), key.verifying_key());

@@ -32,7 +32,7 @@ impl Signer for ApertoIdSigner {
         let base = header.base(request.view()).map_err(cannot_sign)?(
             &Sha256::digest(request.body()?).into(),
         );
-        let signature = self.key.sign_async(base.as_bytes()).await?;
+        let signature = self.key.sign(base.as_bytes()).await?;
         let value = header_value(header.write(&signature)).map_err(cannot_sign)?;
         request.headers_mut().insert(&APERTOID_SIGNATURE, value);
         Ok(())

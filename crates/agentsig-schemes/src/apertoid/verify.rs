@@ -83,7 +83,7 @@ impl<R: KeyResolver> ApertoId<R> {
             .with_base_from_body(base)
             .with_nonce(Some(nonce))
             .with_covered(["@method", "@path", "@query"]);
-        let url = self.caller_url.as_ref().and_then(|url| url(claim.agent(), request));
+        let url = self.caller_url.as_ref().and_then(|url| url(claim.agent_id(), request));
         Ok((claim, Lookup { agent, url }))
     }
 }

@@ -78,7 +78,7 @@ impl Zone {
     /// Adds `prev=`: the signature by which the key that is being replaced vouches for the new one.
     pub async fn previous_key(mut self, previous: &SigningKey) -> Result<Self, ConfigError> {
         require_ed25519(previous, "ApertoID")?;
-        let signed = previous.sign_async(&self.key).await;
+        let signed = previous.sign(&self.key).await;
         self.prev = Some(signed.map_err(|error| {
             ConfigError::new("the previous key did not sign").with_source(error)
         })?);

@@ -25,7 +25,7 @@ impl Identity {
     pub fn generate(namespace: &str) -> Result<Self, KeyError> {
         let key = SigningKey::generate();
         let fields = unsigned(namespace, &key, SystemClock.now(), None)?;
-        let proof = key.sign(fields.signed_text().as_bytes())?;
+        let proof = key.sign_local(fields.signed_text().as_bytes())?;
         Self::issued(key, fields.with_proof(&proof))
     }
 
@@ -37,7 +37,7 @@ impl Identity {
         expires: Option<UnixTime>,
     ) -> Result<Self, KeyError> {
         let fields = unsigned(namespace, &key, issued, expires)?;
-        let proof = key.sign_async(fields.signed_text().as_bytes()).await?;
+        let proof = key.sign(fields.signed_text().as_bytes()).await?;
         Self::issued(key, fields.with_proof(&proof))
     }
 

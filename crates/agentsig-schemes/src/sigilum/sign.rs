@@ -105,7 +105,7 @@ impl Signer for SigilumSigner {
         let (label, params) = self.prepare(request, request.body()?).map_err(cannot_sign)?;
         let base =
             wire::base(&params, request.view(), params.components().len()).map_err(cannot_sign)?;
-        let bytes = self.identity.key.sign_async(base.as_bytes()).await?;
+        let bytes = self.identity.key.sign(base.as_bytes()).await?;
         Signature::new(&label, params, bytes)
             .and_then(|it| it.append_to(request.headers_mut()))
             .map_err(cannot_sign)

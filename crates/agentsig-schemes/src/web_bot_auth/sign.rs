@@ -199,7 +199,7 @@ impl Signer for WebBotAuthSigner {
         }
 
         let base = params.base(&Message::request(request.view())).map_err(cannot_sign)?;
-        let bytes = self.key.sign_async(base.as_bytes()).await?;
+        let bytes = self.key.sign(base.as_bytes()).await?;
         Signature::new(&label, params, bytes)
             .and_then(|it| it.append_to(request.headers_mut()))
             .map_err(cannot_sign)

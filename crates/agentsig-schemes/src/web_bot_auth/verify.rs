@@ -88,7 +88,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         Lookup(url): Lookup,
         context: Context,
     ) -> Result<Credential, Failure> {
-        let (agent, key_id) = (claim.agent(), claim.key_id());
+        let (agent, key_id) = (claim.agent_id(), claim.key_id());
         let policy = self.agents.get(agent);
         let standing =
             if policy.is_some() || url.is_none() { Standing::Named } else { context.standing() };

@@ -65,8 +65,11 @@ async fn cloudflares_vectors_verify_and_ed25519_is_reproduced() {
             let (origin, mut ours) = (Origin::of(&head.uri).unwrap(), HeaderMap::new());
             let params = Signature::parse_all(&head.headers).unwrap()[0].params().clone();
             let base = params.base(&Message::request(RequestView::new(&origin, &head))).unwrap();
-            let signature =
-                Signature::new(text(&case["label"]), params, key.sign(base.as_bytes()).unwrap());
+            let signature = Signature::new(
+                text(&case["label"]),
+                params,
+                key.sign_local(base.as_bytes()).unwrap(),
+            );
             signature.unwrap().append_to(&mut ours).unwrap();
             assert_eq!(ours["signature"], text(&case["signature"]));
             assert_eq!(ours["signature-input"], text(&case["signature_input"]));

@@ -41,7 +41,7 @@ fn by_hand(request: Request, covered: &str, created: i64, expires: i64) -> Reque
     let origin = Origin::of(&head.uri).unwrap();
     let message = Message::request(RequestView::new(&origin, &head));
     let base = Signature::parse_all(&head.headers).unwrap()[0].params().base(&message).unwrap();
-    let signature = format!("a=:{}:", STANDARD.encode(key.sign(base.as_bytes()).unwrap()));
+    let signature = format!("a=:{}:", STANDARD.encode(key.sign_local(base.as_bytes()).unwrap()));
     with_header(Request::from_parts(head, body), "signature", &signature)
 }
 

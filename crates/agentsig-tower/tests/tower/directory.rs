@@ -39,7 +39,7 @@ fn remote(works: usize) -> (DirectoryService, ManualClock, Counter) {
     let (key, calls) = (SigningKey::generate(), Counter::default());
     let counter = calls.clone();
     let key = SigningKey::remote(key.verifying_key().clone(), move |message| {
-        let signature = (counter.add() < works).then(|| key.sign(&message).unwrap());
+        let signature = (counter.add() < works).then(|| key.sign_local(&message).unwrap());
         async {
             tokio::time::sleep(Duration::from_secs(1)).await;
             Ok(signature.ok_or("the key service is down")?)

@@ -25,7 +25,7 @@ impl NonceStore for Flawed {
     async fn record(&self, nonce: &Nonce<'_>) -> Result<Freshness, BoxError> {
         let Self(flaw, records) = self;
         let key = match flaw {
-            Flaw::KeepsOnlyTheAgent => super::nonce(nonce.agent(), "", LONG).key(),
+            Flaw::KeepsOnlyTheAgent => super::nonce(nonce.agent_id(), "", LONG).key(),
             _ => nonce.key(),
         };
         let live = records.lock().unwrap().get(&key).is_some_and(|&end| end > nonce.now());
