@@ -14,8 +14,8 @@ use crate::timing::Series;
 const KEYS_IN_ROTATION: usize = 10_000;
 /// Long enough for the hot keys to earn their tables.
 const WARM_UP: Duration = Duration::from_secs(2);
-const MEASURE: Duration = Duration::from_secs(10);
-const MEASURE_THREADS: Duration = Duration::from_secs(4);
+const MEASURE: Duration = Duration::from_secs(7);
+const MEASURE_THREADS: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Work {

@@ -14,16 +14,16 @@ use curve25519_dalek::{EdwardsPoint, Scalar};
 
 use super::table::{self, Table};
 
-/// 640 KiB, for 32 additions.
-type KeyTable = Table<8>;
+/// 2 MiB, for 26 additions.
+type KeyTable = Table<10>;
 /// 3.6 MiB, for 23 additions. There is only one, so it can be wider.
 type BaseTable = Table<11>;
 
-/// Valid signatures that earn a key one try at a table. They cost us 25 times what the table does.
-const SUCCESSES: u32 = 1024;
+/// Valid signatures that earn a key one try at a table. They cost us 15 times what the table does.
+const SUCCESSES: u32 = 2048;
 /// 32 MiB, less the base point's table.
 const MAX_TABLES: usize = ((32 << 20) - BaseTable::BYTES) / KeyTable::BYTES;
-const BUILD_INTERVAL: Duration = Duration::from_millis(50);
+const BUILD_INTERVAL: Duration = Duration::from_millis(100);
 /// When the budget is spent, a table that has been unused for this long gives way.
 const IDLE: Duration = Duration::from_secs(10);
 

@@ -56,11 +56,12 @@ impl<const BITS: usize> Table<BITS> {
     }
 }
 
-pub(super) fn sum<'a>(terms: impl Iterator<Item = Term<'a>> + Clone) -> EdwardsPoint {
+pub(super) fn sum<'a>(mut terms: impl Iterator<Item = Term<'a>> + Clone) -> EdwardsPoint {
     // Tables outgrow a core's cache. Reading every point first lets the misses overlap, where
     // otherwise each would hold up its addition.
     terms.clone().for_each(|term| _ = black_box(*term.point));
-    let mut sum = EdwardsPoint::default();
+    let first = terms.next().map(|term| if term.negative { -term.point } else { *term.point });
+    let mut sum = first.unwrap_or_default();
     terms.for_each(|term| if term.negative { sum -= term.point } else { sum += term.point });
     sum
 }
@@ -88,7 +89,7 @@ mod tests {
 
     #[test]
     fn every_digit_and_carry_gives_the_true_multiple() {
-        check_every_digit::<8>();
+        check_every_digit::<10>();
         check_every_digit::<11>();
     }
 }
