@@ -24,7 +24,7 @@
 //! old a signature may be, whether its nonce is new and whether the body matches a covered
 //! [`digest`] are the application's to check, as agentsig's `Verifier` does.
 //!
-//! Errors are [`Failure`](agentsig_core::Failure)s, with the reason `malformed`, `unsupported` or
+//! Errors are [`Failure`]s, with the reason `malformed`, `unsupported` or
 //! `bad_signature`.
 //!
 //! [RFC 9421]: https://www.rfc-editor.org/rfc/rfc9421
