@@ -8,6 +8,7 @@ mod load;
 mod loopback;
 mod peers;
 mod report;
+mod servers;
 mod site;
 mod targets;
 mod timing;

@@ -1,5 +1,6 @@
 //! The loopback servers at which agents publish their keys, and verifiers that ask them.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -10,7 +11,6 @@ use agentsig::sigilum::Identity;
 use agentsig::{Aip, AipSigner, ApertoId, ApertoIdSigner, Sigilum, SigilumSigner};
 use agentsig::{Clock, Resolver, SigningKey, SystemClock, Verifier, VerifierBuilder};
 use agentsig::{WebBotAuth, WebBotAuthSigner};
-use agentsig_tests::{DnsServer, TestCa, TlsServer, loopback_resolver};
 use anyhow::Result;
 use axum::routing::get;
 use axum::{Json, Router};
@@ -21,17 +21,17 @@ use sha2::{Digest, Sha256};
 use tokio::runtime::Runtime;
 
 use crate::agents::{Agent, ORIGIN};
+use crate::servers::{self, DOMAIN, Records};
 
-/// Every name under this domain has a key directory. Names elsewhere do not exist.
-const DOMAIN: &str = "agents.test";
 const SERVICE: &str = "shop";
 /// How many AIP agents have a secret.
 const SECRETS: usize = 100;
 
 pub(crate) struct Site {
-    ca: TestCa,
-    dns: DnsServer,
-    web: TlsServer,
+    nameserver: SocketAddr,
+    records: Records,
+    web_port: u16,
+    certificate: String,
     /// The Sigilum claims feed.
     claims: Arc<Mutex<Vec<Value>>>,
     pub(crate) runtime: Runtime,
@@ -39,25 +39,31 @@ pub(crate) struct Site {
 
 impl Site {
     pub(crate) fn start() -> Result<Self> {
-        let (runtime, ca) = (Runtime::new()?, TestCa::new());
-        let dns = runtime.block_on(DnsServer::start());
-        let web = runtime.block_on(TlsServer::start(&ca));
-        dns.set_addresses(&format!("*.{DOMAIN}"), &["127.0.0.1"]);
+        let (runtime, records) = (Runtime::new()?, Records::default());
+        let nameserver = runtime.block_on(servers::dns(records.clone()))?;
 
         let claims = Arc::<Mutex<Vec<Value>>>::default();
         let listed = claims.clone();
         let feed = async move || {
             Json(json!({ "claims": *listed.lock().unwrap(), "pagination": { "has_more": false } }))
         };
-        web.serve(Router::new().route("/v1/namespaces/claims", get(feed)).fallback(directory));
-        Ok(Self { ca, dns, web, claims, runtime })
+        let router = Router::new().route("/v1/namespaces/claims", get(feed)).fallback(directory);
+        let (web_port, certificate) = runtime.block_on(servers::web(router))?;
+        Ok(Self { nameserver, records, web_port, certificate, claims, runtime })
+    }
+
+    fn origin_as(&self, host: &str) -> String {
+        format!("https://{host}:{}", self.web_port)
     }
 
     /// A resolver with default limits and no pins, which reaches these servers only.
     pub(crate) fn resolver(&self) -> Result<ResolverBuilder> {
-        let api = self.web.origin_as(&format!("sigilum.{DOMAIN}"));
+        let api = self.origin_as(&format!("sigilum.{DOMAIN}"));
         let signer = SigilumSigner::new(Identity::generate(SERVICE)?);
-        Ok(loopback_resolver(&self.dns, &self.ca)
+        Ok(Resolver::builder()
+            .nameservers([self.nameserver])
+            .extra_ca(&self.certificate)
+            .dangerous_allow_networks(["127.0.0.1/32"])
             .secrets(Secrets::from_pairs((0..SECRETS).map(secret))?)
             .approvals(Approvals::feed(api, SERVICE, "service-key", signer)?))
     }
@@ -70,12 +76,12 @@ impl Site {
     /// The URL of a Web Bot Auth agent, and the key that is published there.
     pub(crate) fn directory_of(&self, number: usize) -> (String, SigningKey) {
         let host = format!("bot-{number:06}.{DOMAIN}");
-        (self.web.origin_as(&host), key_of(&host))
+        (self.origin_as(&host), key_of(&host))
     }
 
     /// A Web Bot Auth agent whose name the DNS server denies.
     pub(crate) fn nonexistent(&self, number: usize) -> Agent {
-        let url = self.web.origin_as(&format!("bot-{number:06}.nowhere.test"));
+        let url = self.origin_as(&format!("bot-{number:06}.nowhere.test"));
         Agent::new(&url, WebBotAuthSigner::new(key_of(&url), &url).expect("the URL is https"))
     }
 
@@ -84,7 +90,7 @@ impl Site {
         let (key, expires) = (key_of(&name), SystemClock.now() + Duration::from_hours(24));
         let zone = Zone::new(&name, "https://bot.example", key.verifying_key(), expires)?;
         for (name, text) in zone.records() {
-            self.dns.set_txt(name, 3600, &[&text]);
+            self.records.lock().unwrap().insert(name.to_owned(), text);
         }
         Ok(Agent::new(format!("apertoid:{name}"), ApertoIdSigner::new(key, name)?))
     }

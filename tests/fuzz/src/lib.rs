@@ -1,6 +1,9 @@
 //! What each fuzz target does with an input. None may panic, and each asserts what must hold
 //! beyond that. The test below runs them all on seeded mutations, without a fuzzer.
 
+// It includes files of other crates, which a packaged copy would lack.
+#![cfg(any(test, feature = "libfuzzer"))]
+
 mod ed25519;
 mod parsers;
 mod requests;

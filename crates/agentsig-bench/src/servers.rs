@@ -1,0 +1,84 @@
+//! A TLS server and a DNS server on loopback, for every name under one domain. They are not the
+//! tests' own, since `cargo package --workspace` refuses a dependency on an unpublished crate.
+
+use std::collections::HashMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Result, anyhow};
+use axum::Router;
+use hickory_resolver::proto::op::{Message, OpCode, ResponseCode};
+use hickory_resolver::proto::rr::rdata::TXT;
+use hickory_resolver::proto::rr::{RData, Record, RecordType};
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use tokio::net::{TcpListener, UdpSocket};
+use tokio_rustls::TlsAcceptor;
+
+/// Every name under this domain is this host. Names elsewhere do not exist.
+pub(crate) const DOMAIN: &str = "agents.test";
+
+/// One TXT record for each name.
+pub(crate) type Records = Arc<Mutex<HashMap<String, String>>>;
+
+/// Serves `router`, and gives the port and the certificate to trust.
+pub(crate) async fn web(router: Router) -> Result<(u16, String)> {
+    let made = rcgen::generate_simple_self_signed([format!("*.{DOMAIN}")])?;
+    let key = made.signing_key.serialize_der().try_into().map_err(|why| anyhow!("{why}"))?;
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
+    let config = rustls::ServerConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()?;
+    let config =
+        config.with_no_client_auth().with_single_cert(vec![made.cert.der().clone()], key)?;
+    let (tls, service) = (TlsAcceptor::from(Arc::new(config)), TowerToHyperService::new(router));
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let port = listener.local_addr()?.port();
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let (tls, service) = (tls.clone(), service.clone());
+            tokio::spawn(async move {
+                stream.set_nodelay(true)?;
+                let stream = TokioIo::new(tls.accept(stream).await?);
+                anyhow::Ok(http1::Builder::new().serve_connection(stream, service).await?)
+            });
+        }
+    });
+    Ok((port, made.cert.pem()))
+}
+
+pub(crate) async fn dns(records: Records) -> Result<SocketAddr> {
+    let socket = UdpSocket::bind("127.0.0.1:0").await?;
+    let address = socket.local_addr()?;
+    tokio::spawn(async move {
+        let mut packet = [0; 1500];
+        while let Ok((len, peer)) = socket.recv_from(&mut packet).await {
+            let Some(reply) = reply(&packet[..len], &records) else { continue };
+            let _ = socket.send_to(&reply, peer).await;
+        }
+    });
+    Ok(address)
+}
+
+fn reply(packet: &[u8], records: &Records) -> Option<Vec<u8>> {
+    let request = Message::from_vec(packet).ok()?;
+    let (query, mut reply) =
+        (request.queries.first()?, Message::response(request.metadata.id, OpCode::Query));
+    let name = query.name().to_lowercase().to_ascii();
+    let name = name.trim_end_matches('.');
+    let data = match query.query_type() {
+        _ if !name.ends_with(DOMAIN) => {
+            reply.metadata.response_code = ResponseCode::NXDomain;
+            None
+        }
+        RecordType::A => Some(RData::A(Ipv4Addr::LOCALHOST.into())),
+        RecordType::TXT => {
+            let text = records.lock().ok()?.get(name).cloned();
+            Some(RData::TXT(TXT::try_new(text.map(String::into_bytes).into_iter()).ok()?))
+        }
+        _ => None,
+    };
+    reply.add_query(query.clone());
+    reply.add_answers(data.map(|data| Record::from_rdata(query.name().clone(), 3600, data)));
+    reply.to_vec().ok()
+}
