@@ -2,9 +2,11 @@
 //!
 //! It runs in variable time, which is fine for verification, where every input is public.
 
-use std::hint::black_box;
-
 use curve25519_dalek::{EdwardsPoint, Scalar};
+
+/// Tables outgrow a core's cache, so a point is asked for this many additions before its turn.
+/// Asking for all of them at once is slower.
+const LOOK_AHEAD: usize = 4;
 
 /// For each position `i` of a `BITS`-bit digit, the points `[j * 2^(BITS * i)]P` for `j` from 1 to
 /// half the radix.
@@ -56,10 +58,20 @@ impl<const BITS: usize> Table<BITS> {
     }
 }
 
-pub(super) fn sum<'a>(mut terms: impl Iterator<Item = Term<'a>> + Clone) -> EdwardsPoint {
-    // Tables outgrow a core's cache. Reading every point first lets the misses overlap, where
-    // otherwise each would hold up its addition.
-    terms.clone().for_each(|term| _ = black_box(*term.point));
+impl Term<'_> {
+    /// Starts loading each 64-byte cache line that the point can lie in.
+    fn prefetch(self) {
+        let start = std::ptr::from_ref(self.point).cast::<u8>();
+        for offset in [0, 64, 128, size_of::<EdwardsPoint>() - 1] {
+            branches::prefetch_read_data::<_, 0>(start.wrapping_add(offset));
+        }
+    }
+}
+
+pub(super) fn sum<'a>(terms: impl Iterator<Item = Term<'a>> + Clone) -> EdwardsPoint {
+    let mut prefetches = terms.clone().map(Term::prefetch);
+    prefetches.by_ref().take(LOOK_AHEAD).for_each(drop);
+    let mut terms = terms.inspect(|_| _ = prefetches.next());
     let first = terms.next().map(|term| if term.negative { -term.point } else { *term.point });
     let mut sum = first.unwrap_or_default();
     terms.for_each(|term| if term.negative { sum -= term.point } else { sum += term.point });
