@@ -15,7 +15,7 @@ const KEYS_IN_ROTATION: usize = 10_000;
 /// Long enough for the hot keys to earn their tables.
 const WARM_UP: Duration = Duration::from_secs(2);
 const MEASURE: Duration = Duration::from_secs(7);
-const MEASURE_THREADS: Duration = Duration::from_secs(3);
+const MEASURE_THREADS: Duration = Duration::from_secs(9);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Work {
@@ -143,10 +143,8 @@ fn judge_times(card: &mut Scorecard, times: &Times) {
     card.note("The same, if the peer is given an expanded key", rate(Sign, SignPeerExpanded));
 }
 
-/// The better rounds count, since in the others some other process had one of the cores.
-fn judge_scaling(card: &mut Scorecard, rates: &[Series; 4]) {
-    let [one, two, bare_one, bare_two] = rates.each_ref().map(|series| series.quantile(0.9));
-    let (ours, bare) = (two / one, bare_two / bare_one);
+fn judge_scaling(card: &mut Scorecard, [one, two, bare_one, bare_two]: &[Series; 4]) {
+    let (ours, bare) = (two.over(one), bare_two.over(bare_one));
     let result = format!("{ours:.2} × one thread; a bare verify, {bare:.2}");
     card.judge("Two threads", result, "at least 1.8, or as a bare verify", ours >= bare.min(1.8));
 }
