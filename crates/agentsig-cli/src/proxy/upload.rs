@@ -14,20 +14,20 @@ use tokio::time::Instant;
 use super::headers;
 
 /// The caller's body. It filters the trailers, and reports its progress.
-pub(super) struct Upload {
-    pub(super) body: agentsig::tower::Body<Incoming>,
+pub(super) struct Upload<B = agentsig::tower::Body<Incoming>> {
+    pub(super) body: B,
     pub(super) verdict: Verdict,
     pub(super) progress: Progress,
 }
 
-impl Body for Upload {
+impl<B: Body<Data = Bytes> + Unpin> Body for Upload<B> {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = B::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
         let mut polled = Pin::new(&mut self.body).poll_frame(cx);
         let turn = match polled {
             Poll::Pending | Poll::Ready(Some(Err(_))) => Side::Caller,
@@ -86,5 +86,30 @@ impl Progress {
         if side == Side::Upstream || turn.0 == Side::Upstream {
             *turn = (side, Instant::now());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use agentsig::{Verifier, WebBotAuth};
+    use http::{HeaderMap, Request};
+    use http_body_util::{BodyExt, Empty};
+
+    use super::*;
+
+    /// Over a socket this filter cannot be seen, since hyper also drops undeclared trailers.
+    #[tokio::test]
+    async fn forged_trailers_are_removed_before_hyper_sees_them() {
+        let scheme = WebBotAuth::new(agentsig::Resolver::new().unwrap());
+        let verifier = Verifier::builder("https://api.example").scheme(scheme).build().unwrap();
+        let verdict = verifier.verify(&Request::default()).await;
+        let trailers: HeaderMap = ["checksum", "agentsig_agent", "x-forwarded-for", "host"]
+            .into_iter()
+            .map(|name| (name.parse().unwrap(), 1.into()))
+            .collect();
+        let body = Empty::new().with_trailers(std::future::ready(Some(Ok(trailers))));
+
+        let sent = Upload { body, verdict, progress: Progress::new() }.collect().await.unwrap();
+        assert_eq!(sent.trailers().unwrap().keys().collect::<Vec<_>>(), ["checksum"]);
     }
 }
