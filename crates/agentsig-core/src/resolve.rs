@@ -29,6 +29,23 @@ pub trait KeyResolver: Send + Sync + 'static {
         ready(Err(ResolveError::new("this resolver fetches no key directories")))
     }
 
+    /// Like [`directory`](Self::directory), for keys that are published in another `format`. By
+    /// default a plain JWK Set is asked of `directory`, and any other format is an error.
+    fn key_set(
+        &self,
+        url: &str,
+        format: KeyFormat,
+        key_id: &str,
+        standing: Standing,
+    ) -> impl Future<Output = Result<KeySet, ResolveError>> + Send {
+        async move {
+            match format {
+                KeyFormat::JwkSet => self.directory(url, key_id, standing).await,
+                _ => Err(ResolveError::new("this resolver does not read keys in that format")),
+            }
+        }
+    }
+
     /// The TXT records at `name`, which is absolute, in lower case and without a final dot.
     fn txt(
         &self,
@@ -61,6 +78,24 @@ pub trait KeyResolver: Send + Sync + 'static {
         ready(Err(ResolveError::new("this resolver has no approvals")))
     }
 
+    /// Says that the answer to `query` has just failed a request: its key has expired, or the
+    /// signature does not match it. A cache may look it up again. `true` means that asking again
+    /// causes no lookup and may give a newer answer. By default nothing is done.
+    ///
+    /// Any forger can cause this call. Look up each name at most once in an interval, and keep the
+    /// old answer for other requests meanwhile, and afterwards if the lookup fails.
+    fn refetch(&self, query: Query<'_>, standing: Standing) -> impl Future<Output = bool> + Send {
+        let _ = (query, standing);
+        ready(false)
+    }
+
+    /// Says that a key from the answer to `query` has verified a signature, by an agent of this
+    /// `standing`. A cache can then tell a real URL from those that strangers make up. It is called
+    /// for every such signature, so it must be quick. By default nothing is done.
+    fn confirm(&self, query: Query<'_>, standing: Standing) {
+        let _ = (query, standing);
+    }
+
     /// Whether this kind of source is set up. Schemes ask when the verifier is built, so that a
     /// missing one is a configuration error rather than a failure on every request.
     fn serves(&self, source: Source) -> bool;
@@ -74,6 +109,16 @@ impl<R: KeyResolver> KeyResolver for Arc<R> {
         standing: Standing,
     ) -> Result<KeySet, ResolveError> {
         R::directory(self, url, key_id, standing).await
+    }
+
+    async fn key_set(
+        &self,
+        url: &str,
+        format: KeyFormat,
+        key_id: &str,
+        standing: Standing,
+    ) -> Result<KeySet, ResolveError> {
+        R::key_set(self, url, format, key_id, standing).await
     }
 
     async fn txt(&self, name: &str, standing: Standing) -> Result<TxtRecords, ResolveError> {
@@ -97,6 +142,14 @@ impl<R: KeyResolver> KeyResolver for Arc<R> {
         R::approval(self, namespace, key, standing).await
     }
 
+    async fn refetch(&self, query: Query<'_>, standing: Standing) -> bool {
+        R::refetch(self, query, standing).await
+    }
+
+    fn confirm(&self, query: Query<'_>, standing: Standing) {
+        R::confirm(self, query, standing);
+    }
+
     fn serves(&self, source: Source) -> bool {
         R::serves(self, source)
     }
@@ -106,7 +159,7 @@ impl<R: KeyResolver> KeyResolver for Arc<R> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Source {
-    /// [`KeyResolver::directory`].
+    /// [`KeyResolver::directory`], and [`KeyResolver::key_set`] for a plain JWK Set.
     Directory,
     /// [`KeyResolver::txt`].
     Txt,
@@ -114,6 +167,35 @@ pub enum Source {
     Secret,
     /// [`KeyResolver::approval`].
     Approval,
+    /// [`KeyResolver::key_set`] for every [`KeyFormat`].
+    KeySet,
+}
+
+/// How the keys at a URL are published.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum KeyFormat {
+    /// A JWK Set, whose response need not be signed.
+    JwkSet,
+    /// A JSON document about an agent, such as a UCP profile, with JWKs under `keys` or else under
+    /// `signing_keys`.
+    Profile,
+    /// A key directory that must be served exactly as its specification says.
+    StrictDirectory,
+}
+
+/// A lookup that was made earlier, by its method and what was asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Query<'a> {
+    /// [`KeyResolver::directory`], with its URL.
+    Directory(&'a str),
+    /// [`KeyResolver::key_set`], with its URL and format.
+    KeySet(&'a str, KeyFormat),
+    /// [`KeyResolver::txt`], with its name.
+    Txt(&'a str),
+    /// [`KeyResolver::secret`], with its key id.
+    Secret(&'a str),
 }
 
 /// Whether the operator has named an agent. Anyone can mint identities, so strangers share a
@@ -163,12 +245,13 @@ impl TxtRecords {
 pub struct ResolveError {
     message: Arc<str>,
     source: Option<Arc<dyn Error + Send + Sync>>,
+    unusable: bool,
 }
 
 impl ResolveError {
     /// An error with this message, which must hold no secret.
     pub fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into().into(), source: None }
+        Self { message: message.into().into(), source: None, unusable: false }
     }
 
     /// Attaches the underlying error.
@@ -176,6 +259,18 @@ impl ResolveError {
     pub fn with_source(mut self, source: impl Into<BoxError>) -> Self {
         self.source = Some(source.into().into());
         self
+    }
+
+    /// Says whether a document arrived and was of no use, as opposed to none arriving.
+    #[must_use]
+    pub fn with_unusable_document(mut self, unusable: bool) -> Self {
+        self.unusable = unusable;
+        self
+    }
+
+    /// Whether a document arrived and was of no use: it is malformed, or lacks a required signature.
+    pub fn unusable_document(&self) -> bool {
+        self.unusable
     }
 }
 
