@@ -37,6 +37,12 @@ struct Signed {
     head: Parts,
 }
 
+impl Signed {
+    fn view(&self) -> RequestView<'_> {
+        RequestView::new(&self.origin, &self.head)
+    }
+}
+
 impl SignMiddleware {
     pub(crate) async fn attempt(
         &self,
@@ -60,7 +66,9 @@ impl SignMiddleware {
         }
         let signed = self.sign(attempt, &mut request, extensions).await.map_err(wrap)?;
         let mut response = send(request, extensions, next).await?;
-        if attempt.may_resend && self.signer.answers(response.status(), response.headers()) {
+        if self.signer.review_response(signed.view(), response.status(), response.headers())
+            && attempt.may_resend
+        {
             response.extensions_mut().insert(Challenged);
         }
         if response.extensions().get::<Challenged>().is_some()
@@ -117,8 +125,7 @@ impl SignMiddleware {
             wrap(SignError::new(SignErrorKind::Body, message))
         })?;
         let mut response = http::Response::from_parts(head, body.bytes.clone());
-        let request = RequestView::new(&request.origin, &request.head);
-        self.signer.verify_and_mark(request, &mut response).await.map_err(wrap)?;
+        self.signer.verify_and_mark(request.view(), &mut response).await.map_err(wrap)?;
         response.extensions_mut().extend(url_extension(url));
         Ok(response.map(|_| body.into_body()).into())
     }

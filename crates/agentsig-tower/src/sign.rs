@@ -114,15 +114,14 @@ where
             let mut sent = layer.sign(&unsigned, bytes.as_deref(), None).await?;
             let request = Request::from_parts(sent.head.clone(), body);
             let mut response = inner.call(request).await.map_err(Into::into)?;
-            if let Some(body) = spare
-                && layer.signer.answers(response.status(), response.headers())
-            {
+            if let (true, Some(body)) = (layer.review(&sent, &response), spare) {
                 // The body goes first: it may hold the connection that the answer needs.
                 let challenge = response.into_parts().0.headers;
                 poll_fn(|cx| inner.poll_ready(cx).map_err(Into::into)).await?;
                 sent = layer.sign(&unsigned, bytes.as_deref(), Some(&challenge)).await?;
                 let request = Request::from_parts(sent.head.clone(), body);
                 response = inner.call(request).await.map_err(Into::into)?;
+                layer.review(&sent, &response);
             }
             Ok(layer.verify(&sent, response).await?)
         })
@@ -133,6 +132,12 @@ where
 struct Signed {
     origin: Origin,
     head: Parts,
+}
+
+impl Signed {
+    fn view(&self) -> RequestView<'_> {
+        RequestView::new(&self.origin, &self.head)
+    }
 }
 
 impl SignLayer {
@@ -167,6 +172,11 @@ impl SignLayer {
         Ok(Signed { origin: request.view().origin().clone(), head })
     }
 
+    /// Whether the signer would answer `response`.
+    fn review<B>(&self, sent: &Signed, response: &Response<B>) -> bool {
+        self.signer.review_response(sent.view(), response.status(), response.headers())
+    }
+
     async fn verify<B: HttpBody<Error: Display>>(
         &self,
         request: &Signed,
@@ -178,8 +188,7 @@ impl SignLayer {
                 SignError::new(SignErrorKind::Body, format!("cannot verify the response: {error}"))
             })?;
             let mut whole = Response::from_parts(head, join(chunks));
-            let request = RequestView::new(&request.origin, &request.head);
-            self.signer.verify_and_mark(request, &mut whole).await?;
+            self.signer.verify_and_mark(request.view(), &mut whole).await?;
             head = whole.into_parts().0;
         }
         Ok(Response::from_parts(head, body))

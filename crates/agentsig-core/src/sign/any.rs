@@ -2,9 +2,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::header::RETRY_AFTER;
 use http::{HeaderMap, Response, StatusCode};
 
-use super::{OutgoingRequest, Scope, SignError, Signer, VerifiedResponse};
+use super::error::SignError;
+use super::outgoing::OutgoingRequest;
+use super::signer::{Scope, Signer, VerifiedResponse};
 use crate::{BoxFuture, RequestView};
 
 /// Any [`Signer`], for when the scheme is chosen at run time. Cheap to clone.
@@ -15,6 +18,22 @@ impl AnySigner {
     /// Wraps `signer`.
     pub fn new(signer: impl Signer) -> Self {
         Self(Arc::new(Adapter(signer)))
+    }
+
+    /// Shows the signer the head of the response to `sent`, and says whether the request is to be
+    /// sent again in answer to it. A client calls this once for every response.
+    ///
+    /// A 429 with `Retry-After` is a rate limit and never a challenge, whatever else it carries.
+    pub fn review_response(
+        &self,
+        sent: RequestView<'_>,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> bool {
+        self.observe_response(sent, status, headers);
+        let must_wait =
+            status == StatusCode::TOO_MANY_REQUESTS && headers.contains_key(RETRY_AFTER);
+        !must_wait && self.answers_refusal(sent, status, headers)
     }
 
     /// Calls [`verify_response`](Signer::verify_response), and marks a response that passes with
@@ -47,6 +66,19 @@ impl Signer for AnySigner {
         self.0.answers(status, headers)
     }
 
+    fn answers_refusal(
+        &self,
+        sent: RequestView<'_>,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> bool {
+        self.0.answers_refusal(sent, status, headers)
+    }
+
+    fn observe_response(&self, sent: RequestView<'_>, status: StatusCode, headers: &HeaderMap) {
+        self.0.observe_response(sent, status, headers);
+    }
+
     fn verifies_responses(&self) -> bool {
         self.0.verifies_responses()
     }
@@ -77,6 +109,13 @@ trait Erased: Send + Sync {
     fn needs_body(&self) -> bool;
     fn scope(&self) -> Scope;
     fn answers(&self, status: StatusCode, headers: &HeaderMap) -> bool;
+    fn answers_refusal(
+        &self,
+        sent: RequestView<'_>,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> bool;
+    fn observe_response(&self, sent: RequestView<'_>, status: StatusCode, headers: &HeaderMap);
     fn verifies_responses(&self) -> bool;
     fn must_verify(&self, status: StatusCode, headers: &HeaderMap) -> Result<bool, SignError>;
     fn verify_response<'a>(
@@ -103,6 +142,19 @@ impl<S: Signer> Erased for Adapter<S> {
 
     fn answers(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         self.0.answers(status, headers)
+    }
+
+    fn answers_refusal(
+        &self,
+        sent: RequestView<'_>,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> bool {
+        self.0.answers_refusal(sent, status, headers)
+    }
+
+    fn observe_response(&self, sent: RequestView<'_>, status: StatusCode, headers: &HeaderMap) {
+        self.0.observe_response(sent, status, headers);
     }
 
     fn verifies_responses(&self) -> bool {

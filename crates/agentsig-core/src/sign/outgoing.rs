@@ -1,11 +1,11 @@
 use std::fmt;
 
-use http::HeaderMap;
-use http::header::HOST;
+use http::header::{COOKIE, HOST};
 use http::request::Parts;
 use http::uri::Authority;
+use http::{Extensions, HeaderMap, HeaderValue, Uri};
 
-use super::{SignError, SignErrorKind};
+use super::error::{SignError, SignErrorKind};
 use crate::origin::host_and_port;
 use crate::{Clock, Origin, RequestView, SystemClock, UnixTime};
 
@@ -22,7 +22,7 @@ pub struct OutgoingRequest<'a> {
 impl<'a> OutgoingRequest<'a> {
     /// A request with an absolute URI, which must be https or on loopback. `body` is `None` for a
     /// stream, and empty if there is no body. A `Host` header overrides the URI's authority, as it
-    /// does on the wire.
+    /// does on the wire. Several `Cookie` lines become one, which every HTTP version reads alike.
     pub fn new(head: &'a mut Parts, body: Option<&'a [u8]>) -> Result<Self, SignError> {
         Self::checked(head, body, false)
     }
@@ -43,7 +43,7 @@ impl<'a> OutgoingRequest<'a> {
     ) -> Result<Self, SignError> {
         let refuse = |message: String| SignError::new(SignErrorKind::Destination, message);
         let mut origin =
-            Origin::of(&head.uri).map_err(|error| refuse(format!("cannot sign: {error}")))?;
+            destination(&head.uri).map_err(|why| refuse(format!("cannot sign: {why}")))?;
         if !origin.is_secure() && !allow_http {
             return Err(refuse(format!(
                 "will not sign for {origin}: use https, or dangerous_allow_http"
@@ -56,6 +56,7 @@ impl<'a> OutgoingRequest<'a> {
             })?;
             origin = Origin::new(origin.scheme() == "https", host, port);
         }
+        join_cookies(&mut head.headers);
         Ok(Self { head, origin, body, now: SystemClock.now(), nonce: None, challenge: None })
     }
 
@@ -90,6 +91,10 @@ impl<'a> OutgoingRequest<'a> {
         &mut self.head.headers
     }
 
+    pub(super) fn extensions_mut(&mut self) -> &mut Extensions {
+        &mut self.head.extensions
+    }
+
     /// The body, or an error if it is a stream that was not buffered.
     pub fn body(&self) -> Result<&'a [u8], SignError> {
         self.body.ok_or_else(|| {
@@ -120,4 +125,31 @@ impl fmt::Debug for OutgoingRequest<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("OutgoingRequest").field(&self.view()).finish()
     }
+}
+
+/// The origin that `uri` leads to, or what is wrong with it. The URI may hold a credential, so it
+/// is not quoted.
+fn destination(uri: &Uri) -> Result<Origin, String> {
+    match (uri.scheme_str(), uri.authority()) {
+        (Some("https" | "http"), _) => Origin::of(uri).map_err(|error| error.to_string()),
+        (Some(scheme), _) => Err(format!("the URL's scheme is {scheme}, and not https or http")),
+        (None, Some(_)) => Err("the URL has no scheme; put https:// before its host".to_owned()),
+        (None, None) => {
+            Err("the URL is relative; give the whole of it, as in https://host/path".to_owned())
+        }
+    }
+}
+
+/// A signature joins a field's lines with a comma, but HTTP/2 joins those of `Cookie` with a
+/// semicolon (RFC 9113, 8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let lines = headers.get_all(COOKIE);
+    if lines.iter().nth(1).is_none() {
+        return;
+    }
+    let cookies = lines.iter().map(|line| line.as_bytes().trim_ascii());
+    let joined = cookies.filter(|it| !it.is_empty()).collect::<Vec<_>>().join(&b"; "[..]);
+    let mut joined = HeaderValue::from_bytes(&joined).expect("its parts are header values");
+    joined.set_sensitive(lines.iter().any(HeaderValue::is_sensitive));
+    headers.insert(COOKIE, joined);
 }
