@@ -11,9 +11,10 @@ use agentsig::resolve::Standing;
 use agentsig::sigilum::Identity;
 use agentsig::web_bot_auth::{AgentUrl, is_test_key};
 use agentsig::{ApertoId, Clock, Failure, KeyResolver, Resolver, Scheme, SystemClock, UnixTime};
+use agentsig_config::internal::Settings;
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::config::{Config, DiscoveryFlags};
+use crate::discovery::DiscoveryFlags;
 use crate::output::{BAD, GOOD, PLAIN, Table, WARN};
 use crate::{files, time};
 
@@ -49,8 +50,8 @@ pub(crate) struct Check {
 impl Check {
     pub(crate) async fn run(self) -> Result<ExitCode> {
         let config = match &self.config {
-            Some(path) => Config::load(path)?,
-            None => Config::from_flags(&self.discovery),
+            Some(path) => Settings::load(path)?,
+            None => self.discovery.settings(),
         };
         let resolver = config.resolver()?.build()?;
         let mut findings = Findings {
@@ -79,7 +80,7 @@ impl Check {
     async fn directory(
         &self,
         url: &AgentUrl,
-        config: &Config,
+        config: &Settings,
         resolver: &Resolver,
         findings: &mut Findings,
     ) -> Result<()> {

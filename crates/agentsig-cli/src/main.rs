@@ -2,12 +2,12 @@
 //! verifies them in front of any origin.
 
 mod check;
-mod config;
+mod discovery;
 mod files;
 mod keygen;
 mod output;
-mod proxy;
 mod publish;
+mod serve;
 mod sign;
 mod time;
 mod verify;
@@ -38,7 +38,7 @@ enum Command {
     Sign(sign::Sign),
     Verify(verify::Verify),
     Check(check::Check),
-    Proxy(proxy::Proxy),
+    Proxy(serve::Proxy),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(agentsig completions bash)")]
     Completions {

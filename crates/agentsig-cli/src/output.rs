@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io::{self, Write};
 
 use agentsig::text::printable;
+use agentsig_config::internal::describe;
+pub(crate) use agentsig_gateway::log::message;
 use anstyle::{AnsiColor, Style};
 use anyhow::{Context, Result};
 
@@ -21,19 +23,8 @@ pub(crate) fn print(text: &str) -> Result<()> {
     }
 }
 
-pub(crate) fn message(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
-}
-
 pub(crate) fn error(error: &anyhow::Error) {
     let _ = writeln!(anstream::stderr(), "{BAD}error:{BAD:#} {}", printable(&describe(error)));
-}
-
-/// An error and its causes, less those that a message already quotes.
-pub(crate) fn describe(error: &anyhow::Error) -> String {
-    error.chain().skip(1).map(ToString::to_string).fold(error.to_string(), |text, cause| {
-        if text.contains(&cause) { text } else { format!("{text}: {cause}") }
-    })
 }
 
 /// Lines of a label and a text. The text may be a stranger's, so it is always escaped.

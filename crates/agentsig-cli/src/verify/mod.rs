@@ -11,6 +11,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use agentsig::{Clock, Origin, Outcome, SystemClock, UnixTime, Verifier};
+use agentsig_config::internal::Settings;
 use anyhow::{Context, Result, anyhow};
 use http::header::HOST;
 
@@ -18,7 +19,7 @@ use self::diagnose::Diagnosis;
 use self::keys::{KeyFlags, Keys};
 use self::pasted::Pasted;
 use self::report::Report;
-use crate::config::{Config, DiscoveryFlags};
+use crate::discovery::DiscoveryFlags;
 use crate::{files, time};
 
 const EXAMPLES: &str = "\
@@ -63,7 +64,7 @@ impl Verify {
         let pasted = pasted::parse(&files::read(&self.file)?, body);
         let mut pasted = pasted.map_err(|problem| anyhow!("{name}: {problem}"))?;
         let config = match &self.config {
-            Some(path) => Config::load(path)?,
+            Some(path) => Settings::load(path)?,
             None => self.assume_config(&mut pasted).context(name)?,
         };
         let Pasted { request, mut notes, .. } = pasted;
@@ -99,13 +100,13 @@ impl Verify {
     }
 
     /// A verifier with a nonce store of its own, which ends with the process.
-    fn verifier(&self, config: &Config, now: UnixTime) -> Result<(Keys, Verifier)> {
+    fn verifier(&self, config: &Settings, now: UnixTime) -> Result<(Keys, Verifier)> {
         let keys = Keys::new(config.resolver()?, &self.keys, self.config.is_some())?;
         let verifier = config.verifier(&keys, |scheme| self.keys.adjust(keys.pin(scheme)))?;
         Ok((keys, verifier.clock(now).build()?))
     }
 
-    fn assume_config(&self, pasted: &mut Pasted) -> Result<Config> {
+    fn assume_config(&self, pasted: &mut Pasted) -> Result<Settings> {
         let request = &mut pasted.request;
         if let Some(origin) = self.origin.as_ref().filter(|_| request.uri().authority().is_none()) {
             request.headers_mut().entry(HOST).or_insert(origin.authority().parse()?);
@@ -127,13 +128,13 @@ impl Verify {
                 origin
             }
         };
-        Ok(Config::from_flags(&self.discovery).accepting(origin.to_string(), host.to_owned()))
+        Ok(self.discovery.settings().accepting(origin.to_string(), host.to_owned()))
     }
 }
 
 /// A verifier that overlooks what would stop a signature short of being checked: its age, its
 /// lifetime, a test key, a missing approval. Its verdicts only ever feed a diagnosis.
-fn probe(config: &Config, keys: &Keys, created: UnixTime) -> Result<Verifier> {
+fn probe(config: &Settings, keys: &Keys, created: UnixTime) -> Result<Verifier> {
     let verifier = config.verifier(&keys.approving_all(), |scheme| {
         keys.pin(scheme).max_lifetime(Duration::MAX).dangerous_allow_test_keys()
     })?;

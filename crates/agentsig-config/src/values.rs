@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use agentsig_core::keys::Secret;
 use anyhow::{Result, bail};
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error, MapAccess, Visitor};
@@ -36,20 +37,24 @@ impl From<Secs> for Duration {
 }
 
 /// A secret: the text itself, `{ file = "path" }` or `{ env = "NAME" }`.
-pub(super) enum Sensitive {
+pub(crate) enum Sensitive {
     Text(Zeroizing<String>),
     Elsewhere(Place),
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Place {
+pub(crate) struct Place {
     file: Option<PathBuf>,
     env: Option<String>,
 }
 
 impl Sensitive {
-    pub(super) fn read(&self, folder: &Path) -> Result<Zeroizing<String>> {
+    pub(crate) fn secret(&self, folder: &Path) -> Result<Secret> {
+        Ok(Secret::new(self.read(folder)?.as_bytes())?)
+    }
+
+    pub(crate) fn read(&self, folder: &Path) -> Result<Zeroizing<String>> {
         match self {
             Self::Text(text) => Ok(text.clone()),
             Self::Elsewhere(Place { file: Some(file), env: None }) => {
@@ -92,7 +97,7 @@ impl<'de> Visitor<'de> for SensitiveVisitor {
 }
 
 /// Calls a builder's method only for a key that is set.
-pub(super) trait Chain: Sized {
+pub(crate) trait Chain: Sized {
     fn with<T>(self, value: Option<T>, method: impl FnOnce(Self, T) -> Self) -> Self {
         match value {
             Some(value) => method(self, value),
@@ -112,7 +117,7 @@ pub(super) trait Chain: Sized {
 impl<T> Chain for T {}
 
 /// Replaces a default with a key that is set.
-pub(super) fn set<T>(field: &mut T, value: Option<impl Into<T>>) {
+pub(crate) fn set<T>(field: &mut T, value: Option<impl Into<T>>) {
     if let Some(value) = value {
         *field = value.into();
     }

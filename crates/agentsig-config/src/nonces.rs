@@ -2,14 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use agentsig::VerifierBuilder;
-use agentsig::nonce::MemoryNonceStore;
-use agentsig::redis::{RedisNonceStore, RedisNonceStoreBuilder};
+use agentsig_core::VerifierBuilder;
+use agentsig_core::nonce::MemoryNonceStore;
+use agentsig_redis::{RedisNonceStore, RedisNonceStoreBuilder};
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 
-use super::values::{Chain, Secs, Sensitive};
 use crate::files;
+use crate::values::{Chain, Secs, Sensitive};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,8 +25,10 @@ pub(crate) struct Nonces {
 }
 
 /// A nonce store that has yet to connect.
-pub(crate) enum Store {
+pub enum Store {
+    /// For one process.
     Memory(MemoryNonceStore),
+    /// For several.
     Redis(RedisNonceStoreBuilder),
 }
 
@@ -67,7 +69,8 @@ impl Nonces {
 }
 
 impl Store {
-    pub(crate) async fn connect(self, verifier: VerifierBuilder) -> Result<VerifierBuilder> {
+    /// Connects, and gives the store to the verifier.
+    pub async fn connect(self, verifier: VerifierBuilder) -> Result<VerifierBuilder> {
         Ok(match self {
             Self::Memory(memory) => verifier.nonce_store(memory),
             Self::Redis(redis) => verifier.nonce_store(redis.connect().await?),

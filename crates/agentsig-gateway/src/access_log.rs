@@ -7,19 +7,18 @@ use std::time::Duration;
 
 use agentsig::text::printable;
 use agentsig::{Outcome, Verdict};
+use agentsig_config::internal::LogFormat;
 use http::header::HOST;
 use http::{HeaderValue, Method, Request, Response, Uri};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::config::LogFormat;
-
 const MAX_QUEUED_LINES: usize = 4096;
 const MAX_FIELD_BYTES: usize = 1024;
 
 #[derive(Clone)]
-pub(super) struct AccessLog {
+pub(crate) struct AccessLog {
     format: LogFormat,
     queue: mpsc::Sender<Job>,
 }
@@ -30,21 +29,21 @@ enum Job {
 }
 
 /// What the log needs of a request.
-pub(super) struct Entry {
+pub(crate) struct Entry {
     peer: SocketAddr,
     method: Method,
     uri: Uri,
     host: Option<HeaderValue>,
     /// Whether the request got as far as the verifier.
-    pub(super) examined: bool,
+    pub(crate) examined: bool,
 }
 
 /// In a response's extensions: why the upstream gave none.
 #[derive(Clone)]
-pub(super) struct ProxyError(pub(super) String);
+pub(crate) struct ProxyError(pub(crate) String);
 
 impl Entry {
-    pub(super) fn new<B>(request: &Request<B>, peer: SocketAddr) -> Self {
+    pub(crate) fn new<B>(request: &Request<B>, peer: SocketAddr) -> Self {
         let host = request.headers().get(HOST).cloned();
         Self {
             peer,
@@ -57,7 +56,7 @@ impl Entry {
 }
 
 impl AccessLog {
-    pub(super) fn start(format: LogFormat) -> Self {
+    pub(crate) fn start(format: LogFormat) -> Self {
         let (queue, mut jobs) = mpsc::channel(MAX_QUEUED_LINES);
         std::thread::spawn(move || {
             while let Some(job) = jobs.blocking_recv() {
@@ -70,7 +69,7 @@ impl AccessLog {
         Self { format, queue }
     }
 
-    pub(super) fn record<B>(&self, entry: Entry, response: &Response<B>, took: Duration) {
+    pub(crate) fn record<B>(&self, entry: Entry, response: &Response<B>, took: Duration) {
         if self.format == LogFormat::Off {
             return;
         }
@@ -114,7 +113,7 @@ impl AccessLog {
     }
 
     /// Waits a moment for the lines so far to be written.
-    pub(super) async fn flush(&self) {
+    pub(crate) async fn flush(&self) {
         let (done, written) = oneshot::channel();
         let flushed = async {
             let _ = self.queue.send(Job::Confirm(done)).await;

@@ -1,26 +1,30 @@
-//! `[discovery]`, and the flags that stand in for it.
+//! `[discovery]`
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use agentsig::Resolver;
-use agentsig::keys::KeySet;
-use agentsig::resolve::{ResolverBuilder, ResolverLimits};
+use agentsig_core::keys::KeySet;
+use agentsig_resolve::{Resolver, ResolverBuilder, ResolverLimits};
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::values::{Chain, Secs, set};
 use crate::files;
+use crate::values::{Chain, Secs, set};
 
+/// How keys are looked up. The command has flags for the public fields.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct Discovery {
-    nameservers: Option<Vec<Nameserver>>,
-    dnssec: bool,
+pub struct Discovery {
+    /// DNS servers to ask instead of the system's.
+    pub nameservers: Option<Vec<Nameserver>>,
+    /// Whether TXT records are validated.
+    pub dnssec: bool,
     dnssec_trust_anchor: Option<PathBuf>,
-    extra_ca: Option<PathBuf>,
-    dangerous_allow_networks: Vec<String>,
+    /// Authorities to trust besides the system's.
+    pub extra_ca: Option<PathBuf>,
+    /// Networks to fetch from, though they are not public.
+    pub dangerous_allow_networks: Vec<String>,
     user_agent: Option<String>,
     require_signed_directories: bool,
     pinned_directories: BTreeMap<String, PathBuf>,
@@ -52,7 +56,7 @@ pub(super) struct Discovery {
 }
 
 impl Discovery {
-    pub(super) fn resolver(&self, folder: &Path) -> Result<ResolverBuilder> {
+    pub(crate) fn resolver(&self, folder: &Path) -> Result<ResolverBuilder> {
         let nameservers = self.nameservers.as_ref().map(|all| all.iter().map(|server| server.0));
         let mut resolver = Resolver::builder()
             .limits(self.limits())
@@ -106,38 +110,10 @@ impl Discovery {
     }
 }
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "Discovery, without --config")]
-pub(crate) struct DiscoveryFlags {
-    /// Ask this DNS server instead of the system's
-    #[arg(long, value_name = "IP[:PORT]", value_parser = |text: &str| Nameserver::try_from(text.to_owned()))]
-    nameserver: Vec<Nameserver>,
-    /// Validate TXT records with DNSSEC
-    #[arg(long)]
-    dnssec: bool,
-    /// Trust these certificate authorities besides the system's
-    #[arg(long, value_name = "FILE")]
-    extra_ca: Option<PathBuf>,
-    /// Fetch from this network too, though it is not public
-    #[arg(long, value_name = "CIDR")]
-    dangerous_allow_network: Vec<String>,
-}
-
-impl From<&DiscoveryFlags> for Discovery {
-    fn from(flags: &DiscoveryFlags) -> Self {
-        Self {
-            nameservers: Some(flags.nameserver.clone()).filter(|servers| !servers.is_empty()),
-            dnssec: flags.dnssec,
-            extra_ca: flags.extra_ca.clone(),
-            dangerous_allow_networks: flags.dangerous_allow_network.clone(),
-            ..Self::default()
-        }
-    }
-}
-
+/// An IP address, with or without a port.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
-struct Nameserver(SocketAddr);
+pub struct Nameserver(SocketAddr);
 
 impl TryFrom<String> for Nameserver {
     type Error = &'static str;

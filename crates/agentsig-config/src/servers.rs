@@ -1,4 +1,6 @@
-//! `[proxy]`
+//! The tables of the servers that the command runs.
+
+#![allow(missing_docs, reason = "each field is a key of the file, which has its own reference")]
 
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
@@ -8,50 +10,57 @@ use std::time::Duration;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::values::Secs;
+use crate::values::Secs;
+
+/// Each field is a top-level key of the file.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Servers {
+    pub proxy: Option<ProxySettings>,
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct ProxySettings {
-    pub(crate) listen: SocketAddr,
-    pub(crate) upstream: String,
-    pub(crate) admin_listen: Option<SocketAddr>,
-    pub(crate) tls: Option<TlsFiles>,
-    pub(crate) upstream_extra_ca: Option<PathBuf>,
+pub struct ProxySettings {
+    pub listen: SocketAddr,
+    pub upstream: String,
+    pub admin_listen: Option<SocketAddr>,
+    pub tls: Option<TlsFiles>,
+    pub upstream_extra_ca: Option<PathBuf>,
     #[serde(default)]
-    pub(crate) access_log: LogFormat,
+    pub access_log: LogFormat,
     #[serde(default = "max_connections")]
-    pub(crate) max_connections: NonZeroU32,
+    pub max_connections: NonZeroU32,
     #[serde(rename = "header_timeout_secs", default = "secs::<30>", deserialize_with = "timeout")]
-    pub(crate) header_timeout: Duration,
+    pub header_timeout: Duration,
     #[serde(rename = "idle_timeout_secs", default = "secs::<300>", deserialize_with = "timeout")]
-    pub(crate) idle_timeout: Duration,
+    pub idle_timeout: Duration,
     #[serde(rename = "connect_timeout_secs", default = "secs::<5>", deserialize_with = "timeout")]
-    pub(crate) connect_timeout: Duration,
+    pub connect_timeout: Duration,
     #[serde(
         rename = "upstream_timeout_secs",
         default = "secs::<60>",
         deserialize_with = "timeout"
     )]
-    pub(crate) upstream_timeout: Duration,
+    pub upstream_timeout: Duration,
     #[serde(
         rename = "shutdown_timeout_secs",
         default = "secs::<25>",
         deserialize_with = "timeout"
     )]
-    pub(crate) shutdown_timeout: Duration,
+    pub shutdown_timeout: Duration,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct TlsFiles {
-    pub(crate) certificate: PathBuf,
-    pub(crate) key: PathBuf,
+pub struct TlsFiles {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum LogFormat {
+pub enum LogFormat {
     #[default]
     Text,
     Json,

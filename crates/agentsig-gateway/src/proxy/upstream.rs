@@ -10,6 +10,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use agentsig::{BoxError, Origin, Verdict};
+use agentsig_config::internal::{ProxySettings, describe};
 use anyhow::{Context as _, Result, anyhow};
 use http::{Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
@@ -21,11 +22,11 @@ use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
-use super::access_log::ProxyError;
+use super::headers;
 use super::upload::{Progress, Side, Upload};
-use super::{Body, headers, plain, tls};
-use crate::config::ProxySettings;
-use crate::output;
+use crate::access_log::ProxyError;
+use crate::reply::{Body, plain};
+use crate::tls;
 
 /// Under the 5 s after which Node and Apache close theirs, so that we do not send into a close.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -35,7 +36,7 @@ type Failed = (StatusCode, anyhow::Error);
 
 /// It is spoken to in HTTP/1.1, where `Host` need not be the name that is connected to.
 #[derive(Clone)]
-pub(super) struct Upstream(Arc<Inner>);
+pub(crate) struct Upstream(Arc<Inner>);
 
 struct Inner {
     client: Client<HttpsConnector<HttpConnector>, Upload>,
@@ -44,7 +45,7 @@ struct Inner {
 }
 
 impl Upstream {
-    pub(super) fn new(settings: &ProxySettings, folder: &Path) -> Result<Self> {
+    pub(crate) fn new(settings: &ProxySettings, folder: &Path) -> Result<Self> {
         let origin: Origin = settings.upstream.parse()?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
@@ -126,7 +127,7 @@ impl tower::Service<Passed> for Upstream {
         Box::pin(async move {
             Ok(upstream.forward(request).await.unwrap_or_else(|(status, error)| {
                 let mut response = plain(status);
-                response.extensions_mut().insert(ProxyError(output::describe(&error)));
+                response.extensions_mut().insert(ProxyError(describe(&error)));
                 response
             }))
         })

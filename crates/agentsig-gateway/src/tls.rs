@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use agentsig::Origin;
+use agentsig_config::internal::{TlsFiles, files};
 use anyhow::{Context, Result, anyhow, ensure};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::PrivateKeyDer;
@@ -12,10 +13,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rustls_platform_verifier::Verifier;
 use tokio_rustls::TlsAcceptor;
 
-use crate::config::TlsFiles;
-use crate::files;
-
-pub(super) fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
+pub(crate) fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
     let (chain, key) = (folder.join(&tls.certificate), folder.join(&tls.key));
     // The parser's own error may quote a line of the key.
     let private = PrivateKeyDer::from_pem_slice(&files::tidy_pem(&files::read_text(&key)?))
@@ -29,7 +27,7 @@ pub(super) fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
     Ok(Arc::new(config).into())
 }
 
-pub(super) fn client(upstream: &Origin, extra_ca: Option<&Path>) -> Result<ClientConfig> {
+pub(crate) fn client(upstream: &Origin, extra_ca: Option<&Path>) -> Result<ClientConfig> {
     let provider = Arc::new(default_provider());
     let config = ClientConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()?;

@@ -1,5 +1,7 @@
 //! Accepts connections and serves HTTP/1.1 and HTTP/2 on them, within limits.
 
+mod socket;
+
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
@@ -20,51 +22,71 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::Body;
-use super::socket::Socket;
-use crate::config::ProxySettings;
+use self::socket::Socket;
+use crate::reply::Body;
+use crate::shutdown::Stopping;
 
 const MAX_HEAD_BYTES: u32 = 64 << 10;
 const MAX_STREAMS: u32 = 100;
 
-pub(super) struct Server {
-    listener: TcpListener,
-    tls: Option<TlsAcceptor>,
-    max_connections: u32,
-    header_timeout: Duration,
-    idle_timeout: Duration,
+/// What callers may take of a listener.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Limits {
+    /// Further callers wait in the kernel's backlog.
+    pub max_connections: NonZeroU32,
+    /// For the TLS handshake, for a request's head, and between requests.
+    pub header_timeout: Duration,
+    /// For a connection on which no byte moves, even once it is upgraded.
+    pub idle_timeout: Duration,
 }
 
-impl Server {
-    pub(super) async fn bind(
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_connections: const { NonZeroU32::new(4096).unwrap() },
+            header_timeout: Duration::from_secs(30),
+            idle_timeout: Duration::from_secs(300),
+        }
+    }
+}
+
+/// A bound port.
+pub struct Listener {
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    limits: Limits,
+}
+
+impl Listener {
+    /// Binds `address`, where callers wait until [`run`](Self::run).
+    pub async fn bind(
         address: SocketAddr,
         tls: Option<TlsAcceptor>,
-        max_connections: NonZeroU32,
-        &ProxySettings { header_timeout, idle_timeout, .. }: &ProxySettings,
+        limits: Limits,
     ) -> Result<Self> {
         let listener = TcpListener::bind(address).await;
         let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
-        Ok(Self {
-            listener,
-            tls,
-            max_connections: max_connections.get(),
-            header_timeout,
-            idle_timeout,
-        })
+        Ok(Self { listener, tls, limits })
     }
 
-    pub(super) fn url(&self) -> Result<String> {
+    /// The address, with the port that was chosen for port 0.
+    pub fn address(&self) -> Result<SocketAddr> {
+        Ok(self.listener.local_addr()?)
+    }
+
+    /// The address as a URL.
+    pub fn url(&self) -> Result<String> {
         let scheme = if self.tls.is_some() { "https" } else { "http" };
-        Ok(format!("{scheme}://{}", self.listener.local_addr()?))
+        Ok(format!("{scheme}://{}", self.address()?))
     }
 
-    /// Serves until the sender of `stopping` is dropped, and then until every connection has ended.
-    pub(super) async fn run<A, F>(self, answer: A, mut stopping: watch::Receiver<()>)
+    /// Serves until the shutdown begins, and then until every connection has ended.
+    pub async fn run<A, F>(self, answer: A, mut stopping: Stopping)
     where
         A: Fn(Request<Incoming>, SocketAddr) -> F + Clone + Send + 'static,
         F: Future<Output = Response<Body>> + Send + 'static,
     {
-        let places = Arc::new(Semaphore::new(self.max_connections as usize));
+        let places = Arc::new(Semaphore::new(self.limits.max_connections.get() as usize));
         loop {
             let (socket, peer) = tokio::select! {
                 accepted = self.accept(&places) => match accepted {
@@ -76,9 +98,9 @@ impl Server {
                         continue;
                     }
                 },
-                _ = stopping.changed() => break,
+                _ = stopping.begun() => break,
             };
-            let (tls, limit) = (self.tls.clone(), self.header_timeout);
+            let (tls, limit) = (self.tls.clone(), self.limits.header_timeout);
             let (answer, stopping) = (answer.clone(), stopping.clone());
             let answer = move |request| answer(request, peer);
             tokio::spawn(async move {
@@ -89,22 +111,23 @@ impl Server {
             });
         }
         drop(self.listener);
-        let _ = places.acquire_many(self.max_connections).await;
+        let _ = places.acquire_many(self.limits.max_connections.get()).await;
     }
 
     /// At the limit, callers wait in the kernel's backlog.
     async fn accept(&self, places: &Arc<Semaphore>) -> Result<(Socket, SocketAddr)> {
         let place = places.clone().acquire_owned().await?;
         let (stream, peer) = self.listener.accept().await?;
-        Ok((Socket::new(stream, place, self.idle_timeout), peer))
+        Ok((Socket::new(stream, place, self.limits.idle_timeout), peer))
     }
 }
 
-async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
+/// Serves one connection, until it ends or has been unused for `header_timeout`.
+pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     answer: impl Fn(Request<Incoming>) -> F,
     header_timeout: Duration,
-    mut stopping: watch::Receiver<()>,
+    mut stopping: Stopping,
 ) {
     let mut http = auto::Builder::new(TokioExecutor::new());
     http.http1()
@@ -127,7 +150,7 @@ async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
     let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(stream), service));
     tokio::select! {
         _ = &mut connection => return,
-        _ = stopping.changed() => {}
+        _ = stopping.begun() => {}
         // hyper's own timers start only once it knows the protocol.
         () = unused_for(header_timeout, &mut watched) => {
             if !watched.borrow().ever_used {

@@ -1,0 +1,60 @@
+//! The files that settings name. Every error names its file.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use agentsig_core::{file, text};
+use anyhow::{Context, Result, anyhow, ensure};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use zeroize::Zeroizing;
+
+const MAX_INPUT_BYTES: u64 = 256 << 20;
+
+/// What to call `path` in a message.
+pub fn name(path: &Path) -> String {
+    if path == "-" { "stdin".to_owned() } else { path.display().to_string() }
+}
+
+/// The bytes of a file, or of stdin for `-`.
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    let read = || {
+        let source: Box<dyn Read> =
+            if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+        let mut bytes = Vec::new();
+        source.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 <= MAX_INPUT_BYTES, "it is over 256 MiB");
+        Ok(bytes)
+    };
+    read().with_context(|| name(path))
+}
+
+/// The text of a file, however it was saved.
+pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
+    file::read_text(path).map(Zeroizing::new).with_context(|| name(path))
+}
+
+/// The one line of a file that holds a secret, without the white space around it.
+pub fn read_secret(path: &Path) -> Result<Zeroizing<String>> {
+    let text = read_text(path)?;
+    ensure!(text.trim().lines().count() == 1, "{}: expected a secret on one line", name(path));
+    Ok(text.trim().to_owned().into())
+}
+
+/// Any number of certificates in PEM, or one in DER.
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let bytes = read(path)?;
+    if bytes.starts_with(&[0x30, 0x82]) {
+        return Ok(vec![bytes.into()]);
+    }
+    let text = text::decode(&bytes).with_context(|| name(path))?;
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&tidy_pem(&text)).collect();
+    let found = found.ok().filter(|found| !found.is_empty());
+    found.ok_or_else(|| anyhow!("{}: expected certificates in PEM", name(path)))
+}
+
+/// PEM without the indentation that pasting adds.
+pub fn tidy_pem(text: &str) -> Zeroizing<Vec<u8>> {
+    text.lines().map(str::trim).collect::<Vec<_>>().join("\n").into_bytes().into()
+}

@@ -1,0 +1,45 @@
+//! A verifier and a layer from the TOML file that the `agentsig` command reads.
+//!
+//! ```no_run
+//! # use agentsig_config::Config;
+//! # async fn run() -> Result<(), agentsig_config::Error> {
+//! let config = Config::load("agentsig.toml")?;
+//! let layer = config.layer().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! The tables of the command's servers, such as `[proxy]`, are parsed and otherwise ignored, so one
+//! file can serve both.
+
+#![allow(missing_debug_implementations, reason = "the tables may hold secrets")]
+
+mod config;
+mod discovery;
+mod document;
+mod error;
+mod files;
+mod nonces;
+mod policy;
+mod schemes;
+mod servers;
+mod settings;
+mod values;
+
+pub use self::config::Config;
+pub use self::error::Error;
+
+/// What the `agentsig` command needs. Any release may change it.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::discovery::*;
+    pub use crate::error::describe;
+    pub use crate::nonces::*;
+    pub use crate::policy::*;
+    pub use crate::servers::*;
+    pub use crate::settings::Settings;
+
+    /// The files that settings name.
+    pub mod files {
+        pub use crate::files::*;
+    }
+}

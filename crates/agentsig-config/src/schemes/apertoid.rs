@@ -1,0 +1,42 @@
+//! `[apertoid]`
+
+use std::collections::{BTreeMap, HashMap};
+
+use agentsig_core::resolve::KeyResolver;
+use agentsig_core::scheme::Scheme;
+use agentsig_schemes::apertoid::ApertoId;
+use anyhow::{Context, Result};
+use http::HeaderName;
+use serde::Deserialize;
+
+use crate::values::{Chain, Secs};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct ApertoIdTable {
+    window_secs: Option<Secs>,
+    claimed_domain_header: Option<String>,
+    caller_urls: BTreeMap<String, String>,
+}
+
+impl ApertoIdTable {
+    pub(super) fn scheme<R: KeyResolver>(&self, resolver: R) -> Result<ApertoId<R>> {
+        let mut scheme = ApertoId::new(resolver).with_secs(self.window_secs, ApertoId::window);
+        if let Some(header) = &self.claimed_domain_header {
+            let header: HeaderName = header.parse().context("claimed_domain_header")?;
+            scheme = scheme.claimed_domain(move |request| {
+                // A bare domain, or a mailbox such as `Bot <bot@example.com>`.
+                let value = String::from_utf8_lossy(request.headers.get(&header)?.as_bytes());
+                Some(value.rsplit('@').next()?.split(['>', ' ']).next()?.to_owned())
+            });
+        }
+        let mut urls = HashMap::new();
+        for (agent, url) in &self.caller_urls {
+            let id = scheme.canonical_id(agent).with_context(|| {
+                format!("caller_urls: {agent:?} is not apertoid:SELECTOR@DOMAIN")
+            })?;
+            urls.insert(id, url.clone());
+        }
+        Ok(scheme.caller_url(move |agent, _| urls.get(agent).cloned()))
+    }
+}

@@ -1,0 +1,91 @@
+//! The tables that turn schemes on. The rest of the crate knows them only through [`Schemes`].
+
+mod aip;
+mod apertoid;
+mod sigilum;
+mod web_bot_auth;
+
+use std::path::Path;
+
+use agentsig_core::VerifierBuilder;
+use agentsig_core::resolve::KeyResolver;
+use agentsig_resolve::ResolverBuilder;
+use agentsig_schemes::web_bot_auth::WebBotAuth;
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+
+use self::aip::AipTable;
+use self::apertoid::ApertoIdTable;
+use self::sigilum::SigilumTable;
+use self::web_bot_auth::WebBotAuthTable;
+use crate::values::Chain;
+
+/// Each field is a top-level key of the file.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct Schemes {
+    web_bot_auth: Option<WebBotAuthTable>,
+    apertoid: Option<ApertoIdTable>,
+    sigilum: Option<SigilumTable>,
+    aip: Option<AipTable>,
+}
+
+impl Schemes {
+    /// Every scheme that can run without a file, with its defaults.
+    pub(crate) fn all() -> Self {
+        Self {
+            web_bot_auth: Some(WebBotAuthTable::default()),
+            apertoid: Some(ApertoIdTable::default()),
+            sigilum: Some(SigilumTable::default()),
+            aip: Some(AipTable::default()),
+        }
+    }
+
+    /// The library would refuse these too, but in terms of its own API.
+    pub(crate) fn check_sources(&self) -> Result<()> {
+        ensure!(
+            self.sigilum.as_ref().is_none_or(SigilumTable::has_approvals),
+            "[sigilum] needs approvals, since anyone can make a certificate: set approved, feed or did_documents"
+        );
+        ensure!(self.aip.as_ref().is_none_or(AipTable::has_secrets), "[aip] needs secrets or keys");
+        Ok(())
+    }
+
+    /// Gives the resolver the approvals and secrets that the tables name.
+    pub(crate) fn add_sources(
+        &self,
+        mut resolver: ResolverBuilder,
+        folder: &Path,
+    ) -> Result<ResolverBuilder> {
+        if let Some(sigilum) = &self.sigilum {
+            let approvals = sigilum.approvals(folder).context("[sigilum]")?;
+            resolver = approvals.into_iter().fold(resolver, ResolverBuilder::approvals);
+        }
+        if let Some(aip) = &self.aip {
+            let secrets = aip.secrets(folder).context("[aip]")?;
+            resolver = resolver.with(secrets, ResolverBuilder::secrets);
+        }
+        Ok(resolver)
+    }
+
+    /// Adds the schemes that are on. `adjust` has the last word on Web Bot Auth.
+    pub(crate) fn add_to<R: KeyResolver + Clone>(
+        &self,
+        mut verifier: VerifierBuilder,
+        resolver: &R,
+        folder: &Path,
+        adjust: impl FnOnce(WebBotAuth<R>) -> WebBotAuth<R>,
+    ) -> Result<VerifierBuilder> {
+        // This order is documented: it decides between several verified signatures.
+        if let Some(table) = &self.web_bot_auth {
+            let scheme = table.scheme(resolver.clone(), folder).context("[web_bot_auth]")?;
+            verifier = verifier.scheme(adjust(scheme));
+        }
+        if let Some(table) = &self.apertoid {
+            verifier = verifier.scheme(table.scheme(resolver.clone()).context("[apertoid]")?);
+        }
+        let sigilum = self.sigilum.as_ref().map(|table| table.scheme(resolver.clone()));
+        let aip = self.aip.as_ref().map(|table| table.scheme(resolver.clone()));
+        Ok(verifier.with(sigilum, VerifierBuilder::scheme).with(aip, VerifierBuilder::scheme))
+    }
+}

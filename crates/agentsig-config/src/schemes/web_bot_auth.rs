@@ -1,0 +1,79 @@
+//! `[web_bot_auth]`
+
+use std::path::{Path, PathBuf};
+
+use agentsig_core::keys::KeySet;
+use agentsig_schemes::web_bot_auth::{AgentPolicy, ReplayPolicy, WebBotAuth};
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use crate::values::{Chain, Secs, Sensitive};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct WebBotAuthTable {
+    max_lifetime_secs: Option<Secs>,
+    skew_secs: Option<Secs>,
+    replay: Option<Replay>,
+    require_components: Vec<String>,
+    require_covered_body: bool,
+    nonce_secret: Option<Sensitive>,
+    keys: Option<PathBuf>,
+    dangerous_allow_test_keys: bool,
+    agents: Vec<Agent>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Agent {
+    url: String,
+    keys: Option<PathBuf>,
+    directory: Option<String>,
+    max_lifetime_secs: Option<Secs>,
+    replay: Option<Replay>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Replay {
+    Check,
+    Require,
+    Ignore,
+}
+
+impl WebBotAuthTable {
+    pub(super) fn scheme<R>(&self, resolver: R, folder: &Path) -> Result<WebBotAuth<R>> {
+        let keys = |path: &Option<PathBuf>| {
+            path.as_ref().map(|path| KeySet::from_file(folder.join(path))).transpose()
+        };
+        let nonce_secret = self.nonce_secret.as_ref().map(|it| it.secret(folder)).transpose();
+        let mut scheme = WebBotAuth::new(resolver)
+            .with_secs(self.max_lifetime_secs, WebBotAuth::max_lifetime)
+            .with_secs(self.skew_secs, WebBotAuth::skew)
+            .with(self.replay.map(Into::into), WebBotAuth::replay)
+            .require_components(&self.require_components)
+            .when(self.require_covered_body, WebBotAuth::require_covered_body)
+            .with(nonce_secret.context("nonce_secret")?, WebBotAuth::issue_nonces)
+            .with(keys(&self.keys)?, WebBotAuth::pinned_keys)
+            .when(self.dangerous_allow_test_keys, WebBotAuth::dangerous_allow_test_keys);
+        for agent in &self.agents {
+            let policy = AgentPolicy::new()
+                .with(keys(&agent.keys)?, AgentPolicy::pinned_keys)
+                .with(agent.directory.as_ref(), AgentPolicy::directory)
+                .with_secs(agent.max_lifetime_secs, AgentPolicy::max_lifetime)
+                .with(agent.replay.map(Into::into), AgentPolicy::replay);
+            scheme = scheme.agent(&agent.url, policy);
+        }
+        Ok(scheme)
+    }
+}
+
+impl From<Replay> for ReplayPolicy {
+    fn from(replay: Replay) -> Self {
+        match replay {
+            Replay::Check => Self::Check,
+            Replay::Require => Self::Require,
+            Replay::Ignore => Self::Ignore,
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! The configuration file, and the library's objects that it describes. A key that is absent
+//! leaves the library's default alone.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use agentsig_core::resolve::KeyResolver;
+use agentsig_core::{Limits, Mode, Verifier, VerifierBuilder};
+use agentsig_resolve::ResolverBuilder;
+use agentsig_schemes::web_bot_auth::WebBotAuth;
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+
+use crate::discovery::Discovery;
+use crate::document::Document;
+use crate::files;
+use crate::nonces::{Nonces, Store};
+use crate::policy::PolicyTables;
+use crate::schemes::Schemes;
+use crate::servers::Servers;
+use crate::values::{Chain, Secs, set};
+
+/// Everything that a file says.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    /// What paths are relative to.
+    #[serde(skip)]
+    pub folder: PathBuf,
+
+    origins: Vec<String>,
+    host_aliases: BTreeMap<String, String>,
+    dangerous_allow_http: bool,
+    /// Which requests pass.
+    #[serde(with = "ModeName")]
+    pub mode: Mode,
+    allow: Option<Vec<String>>,
+    named_agents: Vec<String>,
+
+    max_header_bytes: Option<usize>,
+    max_signatures: Option<usize>,
+    max_components: Option<usize>,
+    max_body_bytes: Option<usize>,
+    max_buffered_bytes: Option<usize>,
+    body_timeout_secs: Option<Secs>,
+    response_timeout_secs: Option<Secs>,
+    min_rsa_bits: Option<usize>,
+    max_rsa_bits: Option<usize>,
+
+    nonces: Nonces,
+    discovery: Discovery,
+
+    #[serde(skip)]
+    schemes: Schemes,
+    /// What verified agents may do.
+    #[serde(skip)]
+    pub policy: PolicyTables,
+    /// The servers that the command runs.
+    #[serde(skip)]
+    pub servers: Servers,
+}
+
+#[derive(Deserialize)]
+#[serde(remote = "Mode", rename_all = "lowercase")]
+enum ModeName {
+    Require,
+    Optional,
+    Observe,
+}
+
+impl Settings {
+    /// Reads a file, but none of the files that it names.
+    pub fn load(path: &Path) -> Result<Self> {
+        let settings = Self::parse(&files::read_text(path)?).with_context(|| files::name(path))?;
+        Ok(Self { folder: path.parent().unwrap_or(path).to_owned(), ..settings })
+    }
+
+    /// Reads the text of a file.
+    pub fn parse(text: &str) -> Result<Self> {
+        let mut document = Document::parse(text)?;
+        let settings = Self {
+            schemes: document.take()?,
+            policy: document.take()?,
+            servers: document.take()?,
+            ..document.take()?
+        };
+        document.finish()?;
+        settings.schemes.check_sources()?;
+        Ok(settings)
+    }
+
+    /// Stands in for a file: this discovery, and no origin or scheme yet.
+    pub fn discovering(discovery: Discovery) -> Self {
+        Self { discovery, ..Self::default() }
+    }
+
+    /// Turns every scheme on, for requests with this `host` that were sent to `origin`.
+    pub fn accepting(self, origin: String, host: String) -> Self {
+        Self {
+            origins: vec![origin.clone()],
+            host_aliases: [(host, origin)].into(),
+            dangerous_allow_http: true,
+            max_body_bytes: Some(Limits::default().max_buffered_bytes),
+            schemes: Schemes::all(),
+            ..self
+        }
+    }
+
+    /// Where keys come from.
+    pub fn resolver(&self) -> Result<ResolverBuilder> {
+        let resolver = self.discovery.resolver(&self.folder).context("[discovery]")?;
+        self.schemes.add_sources(resolver, &self.folder)
+    }
+
+    /// Where nonces are kept.
+    pub fn store(&self) -> Result<Store> {
+        self.nonces.store(&self.folder).context("[nonces]")
+    }
+
+    /// Everything but the nonce store. `adjust` has the last word on Web Bot Auth.
+    pub fn verifier<R: KeyResolver + Clone>(
+        &self,
+        resolver: &R,
+        adjust: impl FnOnce(WebBotAuth<R>) -> WebBotAuth<R>,
+    ) -> Result<VerifierBuilder> {
+        let (first, others) = self.origins.split_first().context(
+            r#"origins must list the URLs that agents use, as in origins = ["https://api.example.com"]"#,
+        )?;
+        let mut verifier = others
+            .iter()
+            .fold(Verifier::builder(first), VerifierBuilder::origin)
+            .when(self.dangerous_allow_http, VerifierBuilder::dangerous_allow_http)
+            .with(self.allow.as_ref(), VerifierBuilder::allow)
+            .name_agents(&self.named_agents)
+            .limits(self.limits()?);
+        for (host, origin) in &self.host_aliases {
+            verifier = verifier.host_alias(host, origin);
+        }
+        self.schemes.add_to(verifier, resolver, &self.folder, adjust)
+    }
+
+    fn limits(&self) -> Result<Limits> {
+        let mut limits = Limits::default();
+        set(&mut limits.max_header_bytes, self.max_header_bytes);
+        set(&mut limits.max_signatures, self.max_signatures);
+        set(&mut limits.max_components, self.max_components);
+        set(&mut limits.max_body_bytes, self.max_body_bytes);
+        set(&mut limits.max_buffered_bytes, self.max_buffered_bytes);
+        set(&mut limits.body_timeout, self.body_timeout_secs);
+        set(&mut limits.response_timeout, self.response_timeout_secs);
+        let (min, max) = limits.rsa_bits.into_inner();
+        limits.rsa_bits = self.min_rsa_bits.unwrap_or(min)..=self.max_rsa_bits.unwrap_or(max);
+        ensure!(!limits.rsa_bits.is_empty(), "min_rsa_bits must not exceed max_rsa_bits");
+        Ok(limits)
+    }
+}
