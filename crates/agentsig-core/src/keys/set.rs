@@ -3,9 +3,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 
 use super::load::{self, Format};
-use super::{KeyError, VerifyingKey, jwk};
+use super::{Algorithm, KeyError, KeyErrorKind, VerifyingKey, jwk};
 use crate::{Failure, Reason, UnixTime, text};
 
 /// The public keys of one agent: a JWK Set, as a key directory serves it. Cheap to clone.
@@ -15,7 +16,14 @@ pub struct KeySet(Arc<Entries>);
 #[derive(Debug, Default, PartialEq, Eq)]
 struct Entries {
     keys: Vec<PublishedKey>,
-    skipped: Vec<String>,
+    skipped: Vec<Skipped>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+struct Skipped {
+    why: String,
+    /// The hash of the `kid` of a key whose algorithm we lack. A stranger chooses its length.
+    unsupported: Option<[u8; 32]>,
 }
 
 impl KeySet {
@@ -57,9 +65,17 @@ impl KeySet {
         }
         let mut entries = Entries::default();
         for (index, entry) in listed.iter().enumerate() {
-            match fit_to_publish(entry).and_then(|()| PublishedKey::read(entry)) {
-                Ok(key) => entries.keys.push(key),
-                Err(error) => entries.skipped.push(numbered(index, &error)),
+            match fit_to_publish(entry).map(|()| PublishedKey::read(entry)) {
+                Ok(Ok(key)) => entries.keys.push(key),
+                Ok(Err(error)) if error.kind() == KeyErrorKind::Unsupported => {
+                    let unsupported = entry["kid"].as_str().map(|kid| Sha256::digest(kid).into());
+                    entries.skipped.push(Skipped { why: numbered(index, &error), unsupported });
+                }
+                Ok(Err(error)) | Err(error) => {
+                    entries
+                        .skipped
+                        .push(Skipped { why: numbered(index, &error), unsupported: None });
+                }
             }
         }
         Ok(Self(Arc::new(entries)))
@@ -67,8 +83,22 @@ impl KeySet {
 
     /// The key with this thumbprint, or failing that, with this `kid`.
     pub fn find(&self, key_id: &str) -> Option<&PublishedKey> {
-        let by_thumbprint = self.keys().iter().find(|it| it.key.thumbprint() == Some(key_id));
-        by_thumbprint.or_else(|| self.keys().iter().find(|it| it.kid() == Some(key_id)))
+        self.find_all(key_id).next()
+    }
+
+    /// Every entry with this thumbprint, or failing that, with this `kid`. Several keys may share a
+    /// `kid` (RFC 7517, 4.5), and one key may be listed for several periods.
+    pub fn find_all<'s>(&'s self, key_id: &str) -> impl Iterator<Item = &'s PublishedKey> + Clone {
+        let by_thumbprint = self.keys().iter().any(|it| it.key.thumbprint() == Some(key_id));
+        self.keys().iter().filter(move |it| {
+            Some(key_id) == if by_thumbprint { it.key.thumbprint() } else { it.kid() }
+        })
+    }
+
+    /// Whether an entry with this `kid` was skipped because its algorithm is not implemented.
+    pub fn is_unsupported(&self, kid: &str) -> bool {
+        let hash = Some(Sha256::digest(kid).into());
+        self.0.skipped.iter().any(|it| it.unsupported == hash)
     }
 
     /// The usable keys, in their order.
@@ -78,7 +108,7 @@ impl KeySet {
 
     /// One sentence for each entry that was left out.
     pub fn skipped(&self) -> impl Iterator<Item = &str> {
-        self.0.skipped.iter().map(String::as_str)
+        self.0.skipped.iter().map(|it| it.why.as_str())
     }
 
     /// The set as a directory: public keys only, each with its thumbprint as `kid`.
@@ -95,6 +125,7 @@ pub struct PublishedKey {
     kid: Option<String>,
     not_before: Option<UnixTime>,
     expires: Option<UnixTime>,
+    may_verify: bool,
 }
 
 impl PublishedKey {
@@ -132,6 +163,11 @@ impl PublishedKey {
         self.expires
     }
 
+    /// Whether its `key_ops`, if it has any, include `verify`. Some directories say `sign` instead.
+    pub fn may_verify(&self) -> bool {
+        self.may_verify
+    }
+
     /// The key, if it is in force at `now`. `skew` eases `nbf` only, so that a new key works at once.
     pub fn in_force(&self, now: UnixTime, skew: Duration) -> Result<&VerifyingKey, Failure> {
         if let Some(expires) = self.expires.filter(|&expires| now > expires) {
@@ -154,6 +190,7 @@ impl PublishedKey {
             kid: jwk["kid"].as_str().map(str::to_owned),
             not_before: time(jwk, "nbf")?,
             expires: time(jwk, "exp")?,
+            may_verify: jwk["key_ops"].as_array().is_none_or(|ops| ops.contains(&"verify".into())),
         })
     }
 
@@ -161,9 +198,11 @@ impl PublishedKey {
         let mut jwk = Value::Object(jwk::public(&self.key)?);
         jwk["kid"] = self.key.thumbprint().into();
         jwk["use"] = "sig".into();
-        // Only RSA needs `alg`, and WebCrypto refuses to import a key with RFC 9421's name in it.
-        if let Some(algorithm) = self.key.fixed_algorithm().filter(|algorithm| algorithm.is_rsa()) {
-            jwk["alg"] = algorithm.as_str().into();
+        // Only RSA needs `alg`, which in a JWK is JOSE's name and not RFC 9421's.
+        match self.key.fixed_algorithm() {
+            Some(Algorithm::RsaPssSha512) => jwk["alg"] = "PS512".into(),
+            Some(Algorithm::RsaV15Sha256) => jwk["alg"] = "RS256".into(),
+            _ => {}
         }
         for (name, time) in [("nbf", self.not_before), ("exp", self.expires)] {
             if let Some(time) = time {
@@ -176,7 +215,7 @@ impl PublishedKey {
 
 impl From<VerifyingKey> for PublishedKey {
     fn from(key: VerifyingKey) -> Self {
-        Self { key, kid: None, not_before: None, expires: None }
+        Self { key, kid: None, not_before: None, expires: None, may_verify: true }
     }
 }
 

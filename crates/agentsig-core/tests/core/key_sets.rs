@@ -100,3 +100,44 @@ fn a_written_directory_keeps_lifetimes_and_holds_no_secret() {
     let [only] = read.keys() else { panic!("{read:?}") };
     assert_eq!((only.kid(), only.expires()), (key(1).thumbprint(), Some(expires)));
 }
+
+#[test]
+fn every_key_of_a_shared_kid_is_found() {
+    let entries = [(1, "shared"), (2, "other"), (3, "shared")];
+    let set = directory(json!({"keys": entries.map(|(seed, kid)| jwk(seed, json!({"kid": kid})))}));
+    let found: Vec<_> = set.find_all("shared").map(|it| it.key().clone()).collect();
+    assert_eq!(found, [key(1), key(3)]);
+}
+
+#[test]
+fn an_algorithm_that_we_lack_is_told_from_a_bad_entry() {
+    let set = directory(json!({"keys": [
+        jwk(1, json!({"kid": "curve", "crv": "Ed448"})),
+        jwk(1, json!({"kid": "alg", "alg": "ML-DSA-44"})),
+        jwk(1, json!({"kid": "enc", "use": "enc"})),
+        jwk(1, json!({"kid": "bytes", "x": "AA"})),
+    ]}));
+    let kids = ["curve", "alg", "enc", "bytes", "absent"];
+    assert_eq!(kids.map(|kid| set.is_unsupported(kid)), [true, true, false, false, false]);
+}
+
+#[test]
+fn key_ops_without_verify_are_reported() {
+    for (ops, expected) in
+        [(json!(null), true), (json!(["verify"]), true), (json!(["sign"]), false)]
+    {
+        assert_eq!(directory(jwk(1, json!({"key_ops": ops}))).keys()[0].may_verify(), expected);
+    }
+}
+
+#[test]
+#[cfg(feature = "aws-lc")]
+fn an_rsa_key_is_published_with_its_jose_name() {
+    let modulus = "z".repeat(343) + "9";
+    for (given, published) in [("rsa-pss-sha512", "PS512"), ("rsa-v1_5-sha256", "RS256")] {
+        let set = directory(json!({"kty": "RSA", "alg": given, "n": modulus, "e": "AQAB"}));
+        let written: Value = serde_json::from_str(&set.to_directory()).unwrap();
+        assert_eq!(written["keys"][0]["alg"], published);
+        assert_eq!(directory(written).keys()[0].key(), set.keys()[0].key());
+    }
+}
