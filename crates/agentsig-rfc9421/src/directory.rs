@@ -3,12 +3,14 @@
 
 use std::time::Duration;
 
-use agentsig_core::keys::{KeySet, SigningKey, VerifyingKey};
+use agentsig_core::keys::{Algorithm, KeySet, PublishedKey, SigningKey, VerifyingKey};
 use agentsig_core::scheme::Validity;
 use agentsig_core::{BoxError, Failure, Reason, RequestView, UnixTime};
+use http::header::CONTENT_TYPE;
 use http::{HeaderMap, StatusCode};
+use serde_json::Value;
 
-use crate::{Component, Message, Signature, SignatureParams, digest, malformed};
+use crate::{Component, Message, Signature, SignatureParams, digest, malformed, unsupported};
 
 /// The path at which an origin serves its directory.
 pub const WELL_KNOWN_PATH: &str = "/.well-known/http-message-signatures-directory";
@@ -16,6 +18,8 @@ pub const WELL_KNOWN_PATH: &str = "/.well-known/http-message-signatures-director
 pub const MEDIA_TYPE: &str = "application/http-message-signatures-directory+json";
 
 const TAG: &str = "http-message-signatures-directory";
+/// How many keys that share a `keyid` are tried.
+const MAX_TRIES: usize = 4;
 const SKEW: Duration = Duration::from_secs(30);
 
 /// The headers that sign `body` as the answer to `request`: its digest, and one signature by each
@@ -92,18 +96,23 @@ fn signer<'k>(
     else {
         return Err(malformed("a directory signature needs created, expires and keyid"));
     };
-    if !params.components().iter().any(|it| it.name() == "@authority") {
-        return Err(Failure::new(
-            Reason::InsufficientCoverage,
-            "a directory signature must cover @authority",
-        ));
+    let uncovered = |detail| Err(Failure::new(Reason::InsufficientCoverage, detail));
+    match params.components().iter().find(|it| it.name() == "@authority") {
+        None => return uncovered("a directory signature must cover @authority"),
+        Some(authority) if !authority.flag("req") => {
+            return uncovered(
+                r#"the directory's signature covers "@authority" without ;req, but a response has no authority of its own"#,
+            );
+        }
+        Some(_) => {}
     }
     Validity::between(created, expires, SKEW).check(now)?;
     let unlisted = || {
         Failure::new(Reason::UnknownKey, "the directory is signed by a key that it does not list")
     };
-    let key = keys.find(key_id).ok_or_else(unlisted)?.key();
-    signature.verify(message, key)?;
+    let tries = keys.find_all(key_id).take(MAX_TRIES).map(PublishedKey::key);
+    let tries = tries.map(|key| signature.verify(message, key).map(|()| key));
+    let key = tries.reduce(Result::or).ok_or_else(unlisted)??;
     if !digest::covered(params, message)?.iter().all(|digest| digest.matches(body)) {
         return Err(Failure::new(
             Reason::DigestMismatch,
@@ -111,4 +120,44 @@ fn signer<'k>(
         ));
     }
     Ok(key)
+}
+
+/// Whether this response to `request` is served as draft-ietf-webbotauth-httpsig-protocol-01
+/// requires (5.5 and 5.5.1). `body` is decoded. The draft does not require a signature.
+#[doc(hidden)]
+pub fn conforms(request: RequestView<'_>, headers: &HeaderMap, body: &[u8]) -> Result<(), Failure> {
+    let is_well_known = request.path() == WELL_KNOWN_PATH;
+    if is_well_known && !has_media_type(headers) {
+        return Err(unsupported(format!("the directory's Content-Type must be {MEDIA_TYPE}")));
+    }
+    let document: Value = serde_json::from_slice(body).unwrap_or_default();
+    let Some(entries) = document["keys"].as_array() else {
+        return Err(unsupported(r#"the directory must be UTF-8 JSON whose "keys" is an array"#));
+    };
+    for (number, entry) in (1..).zip(entries) {
+        // JOSE has `Ed25519` too (RFC 9864), and its names are case-sensitive.
+        let alg = entry["alg"].as_str().filter(|&alg| alg != "Ed25519").unwrap_or_default();
+        if Algorithm::from_name(&alg.to_ascii_lowercase()).is_some() {
+            return Err(unsupported(format!(
+                "key {number} has the alg {alg:?}, where a JOSE name such as EdDSA or PS512 belongs"
+            )));
+        }
+        if is_well_known
+            && let Some(kid) = entry.get("kid")
+            && let Ok(key) = VerifyingKey::from_bytes(entry.to_string())
+            && let Some(thumbprint) = key.thumbprint().filter(|thumbprint| kid != thumbprint)
+        {
+            return Err(unsupported(format!(
+                "the kid of key {number} must be its thumbprint, {thumbprint}"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Whether a response has the [`MEDIA_TYPE`], with or without parameters.
+#[doc(hidden)]
+pub fn has_media_type(headers: &HeaderMap) -> bool {
+    let given = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    given.is_some_and(|given| given.trim().eq_ignore_ascii_case(MEDIA_TYPE))
 }
