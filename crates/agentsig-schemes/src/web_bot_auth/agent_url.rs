@@ -41,6 +41,11 @@ impl AgentUrl {
         self.directory[self.id_len..].starts_with('?')
     }
 
+    /// Whether `text` is a URL with no path, which stands for the well-known directory there.
+    pub(super) fn is_origin(text: &str) -> bool {
+        parse_https(text).is_ok_and(|url| url.path() == "/")
+    }
+
     pub(super) fn parse(text: &str) -> Result<Self, Failure> {
         let origin = text.strip_suffix('/').unwrap_or(text);
         if is_normal_origin(origin) { Ok(Self::well_known(origin)) } else { Self::normalise(text) }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use agentsig_core::keys::{Secret, SigningKey};
 use agentsig_core::{Failure, UnixTime};
-use agentsig_rfc9421::{Component, SignatureParams, SignatureRequest};
+use agentsig_rfc9421::{Component, Signature, SignatureParams, SignatureRequest};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::{HeaderMap, StatusCode};
@@ -54,6 +54,36 @@ pub(super) fn find<'a>(headers: &'a HeaderMap, key: &SigningKey) -> Option<Signa
             request.params().string(name).ok().flatten().is_none_or(|it| Some(it) == ours)
         })
     })
+}
+
+/// The components of `request` that are the server's to ask for. The signer's own member of
+/// `Signature-Agent` is not among them: that is covered anyway, in the form in which it is sent.
+pub(super) fn wanted<'r, 'a>(
+    request: &'r SignatureRequest<'a>,
+    sent: &'r HeaderMap,
+) -> impl Iterator<Item = &'r Component<'a>> {
+    request.params().components().iter().filter(|component| {
+        let is_anothers = |key| key != request.label() && wire::has_member(sent, key);
+        component.name() != wire::FIELD || component.string("key").is_some_and(is_anothers)
+    })
+}
+
+/// Whether `request` asks for something that the signature of `key` in `sent` lacked. If not, a
+/// second try would fail like the first, or worse, repeat what the first one did.
+pub(super) fn asks_for_more(
+    request: &SignatureRequest<'_>,
+    sent: &HeaderMap,
+    key: &SigningKey,
+) -> bool {
+    let Ok(signatures) = Signature::parse_all(sent) else { return false };
+    let refused = signatures.iter().map(Signature::params).rfind(|params| {
+        params.string("tag") == Ok(Some(NAME))
+            && params.string("keyid") == Ok(key.verifying_key().thumbprint())
+    });
+    let Some(refused) = refused else { return true };
+    let nonce = request.params().string("nonce").ok().flatten();
+    nonce.is_some_and(|nonce| refused.string("nonce") != Ok(Some(nonce)))
+        || wanted(request, sent).any(|component| !refused.components().contains(component))
 }
 
 /// A nonce that proves its own origin and age, so that issuing one stores nothing: its last second,

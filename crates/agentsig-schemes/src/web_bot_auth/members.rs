@@ -16,6 +16,7 @@ pub(super) struct Member<'a> {
     pub(super) value: Option<BareItemFromInput<'a>>,
     /// The parameter `type`.
     pub(super) kind: Option<BareItemFromInput<'a>>,
+    pub(super) has_other_parameters: bool,
 }
 
 impl<'a> Members<'a> {
@@ -91,6 +92,8 @@ impl<'a> ParameterVisitor<'a> for &mut Member<'a> {
     ) -> Result<(), Infallible> {
         if key.as_str() == "type" {
             self.kind = Some(value);
+        } else {
+            self.has_other_parameters = true;
         }
         Ok(())
     }
@@ -108,7 +111,7 @@ mod tests {
     fn the_last_member_of_a_repeated_key_counts_as_it_does_in_the_base() {
         for text in ["a=1;type=x, a=2", "a=1;type=x, b=(3), a=2"] {
             let members = Members::parse(text).unwrap();
-            let Member { value, kind } = members.get("a").unwrap();
+            let Member { value, kind, .. } = members.get("a").unwrap();
             assert_eq!((value, kind), (&Some(sfv::integer(2).into()), &None), "{text}");
         }
         assert_eq!(Members::parse("a=1, a=2").unwrap().keys().count(), 1);

@@ -19,7 +19,9 @@
 //! ```
 
 mod agent_url;
+mod chain;
 mod challenge;
+mod form;
 mod members;
 mod policy;
 mod sign;
@@ -27,6 +29,7 @@ mod verify;
 mod wire;
 
 pub use self::agent_url::AgentUrl;
+pub use self::form::Form;
 pub use self::policy::{AgentPolicy, ReplayPolicy, WebBotAuth};
 pub use self::sign::WebBotAuthSigner;
 pub use self::verify::{Details, is_test_key};

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use agentsig_core::keys::SigningKey;
 use agentsig_core::sign::{OutgoingRequest, Scope, SignError, SignErrorKind, Signer};
-use agentsig_core::{ConfigError, Failure};
+use agentsig_core::{ConfigError, Failure, RequestView};
 use agentsig_rfc9421::{
     CONTENT_DIGEST, Component, Message, Signature, SignatureParams, SignatureRequest, digest,
 };
@@ -11,20 +11,22 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::{HeaderMap, Method, StatusCode};
 
 use super::wire::{self, SIGNATURE_AGENT, SignatureAgent};
-use super::{AgentUrl, NAME, challenge};
+use super::{AgentUrl, Form, NAME, chain, challenge};
 use crate::common::{cannot_sign, free_label, header_value, malformed, misconfigured};
 
 /// Signs requests with Web Bot Auth, keeping any signatures that they have.
 ///
-/// It covers `@authority`, `@method`, `@path`, `@query` if there is one, the agent, and
-/// `content-digest` for a body in memory. It answers one `Accept-Signature` challenge per request,
-/// by covering what is asked as well.
+/// It covers `@authority`, `@method`, `@path`, `@query`, the agent, and `content-digest` for a body
+/// in memory. It answers one `Accept-Signature` challenge per request, if that asks for something
+/// that the refused signature lacked, by covering it as well.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct WebBotAuthSigner {
     key: SigningKey,
     agent: Option<AgentUrl>,
-    quoted: bool,
+    /// Whether the URL was given without the well-known path.
+    as_origin: bool,
+    form: Form,
     lifetime: Duration,
     extra: Vec<Component<'static>>,
 }
@@ -32,7 +34,8 @@ pub struct WebBotAuthSigner {
 impl WebBotAuthSigner {
     /// Signs as the agent at `url`, whose directory lists `key`.
     pub fn new(key: SigningKey, url: impl AsRef<str>) -> Result<Self, ConfigError> {
-        Ok(Self { agent: Some(url.as_ref().parse()?), ..Self::without_url(key)? })
+        let (agent, as_origin) = (Some(url.as_ref().parse()?), AgentUrl::is_origin(url.as_ref()));
+        Ok(Self { agent, as_origin, ..Self::without_url(key)? })
     }
 
     /// Signs with no `Signature-Agent`, for servers that have pinned `key`.
@@ -43,17 +46,25 @@ impl WebBotAuthSigner {
         Ok(Self {
             key,
             agent: None,
-            quoted: false,
+            as_origin: false,
+            form: Form::default(),
             lifetime: Duration::from_secs(300),
             extra: Vec::new(),
         })
     }
 
-    /// Sends `Signature-Agent` as a quoted string, not the dictionary that the draft requires. It
-    /// is the only form that Cloudflare's production verifier takes.
-    pub fn quoted_agent(mut self) -> Self {
-        self.quoted = true;
+    /// Sets how the URL is written in `Signature-Agent`. The default is [`Form::Typed`].
+    ///
+    /// With [`Form::Quoted`], `@query` is covered only if there is a query, since some verifiers
+    /// of that generation get an absent one wrong. [`cover`](Self::cover) it if yours does not.
+    pub fn form(mut self, form: Form) -> Self {
+        self.form = form;
         self
+    }
+
+    /// Short for [`form`](Self::form) with [`Form::Quoted`].
+    pub fn quoted_agent(self) -> Self {
+        self.form(Form::Quoted)
     }
 
     /// Sets how long a signature lasts. The default is 300 s.
@@ -91,13 +102,13 @@ impl WebBotAuthSigner {
             });
         };
 
-        let mut value = wire::write(agent, (!self.quoted).then_some(&label))?;
+        let mut value = wire::write(agent, self.as_origin, self.form, &label)?;
         let lines =
             || headers.get_all(&SIGNATURE_AGENT).iter().filter_map(|line| line.to_str().ok());
         let frozen = signatures.iter().any(|signature| signature.params().covers(wire::FIELD));
         match present {
             None => {}
-            Some(SignatureAgent::Dictionary(_)) if !self.quoted && !frozen => {
+            Some(SignatureAgent::Dictionary(_)) if self.form != Form::Quoted && !frozen => {
                 value = lines()
                     .filter(|line| !line.is_empty())
                     .chain([&*value])
@@ -119,7 +130,7 @@ impl WebBotAuthSigner {
         &'a self,
         request: &OutgoingRequest<'_>,
         label: &'a str,
-        asked: &[Component<'a>],
+        asked: Option<&SignatureRequest<'a>>,
     ) -> Result<Vec<Component<'a>>, Failure> {
         let view = request.view();
         let takes_body = matches!(*view.method(), Method::POST | Method::PUT | Method::PATCH);
@@ -127,20 +138,24 @@ impl WebBotAuthSigner {
             Ok(body) => takes_body || !body.is_empty(),
             Err(_) => view.headers().contains_key(&CONTENT_DIGEST),
         };
+        let is_quoted = self.form == Form::Quoted;
+        // An absent query is covered so that none can be added. npm `web-bot-auth` 0.1, which takes
+        // only the quoted form, reads it as "" where RFC 9421 has "?".
+        let query = (!is_quoted || view.query().is_some()).then_some("@query");
         let mut components = Vec::with_capacity(6);
-        for name in
-            ["@authority", "@method", "@path"].into_iter().chain(view.query().map(|_| "@query"))
-        {
+        for name in ["@authority", "@method", "@path"].into_iter().chain(query) {
             components.push(Component::new(name)?);
         }
         if self.agent.is_some() {
-            components.push(wire::component((!self.quoted).then_some(label))?);
+            components.push(wire::component((!is_quoted).then_some(label))?);
         }
         if has_digest {
             components.push(Component::new(CONTENT_DIGEST.as_str())?);
         }
         // Our own signature-agent is covered already, in the form in which we send it.
-        for component in self.extra.iter().chain(asked).filter(|it| it.name() != wire::FIELD) {
+        let extra = self.extra.iter().filter(|it| it.name() != wire::FIELD);
+        let asked = asked.into_iter().flat_map(|asked| challenge::wanted(asked, view.headers()));
+        for component in extra.chain(asked) {
             if !components.contains(component) {
                 components.push(component.clone());
             }
@@ -151,23 +166,20 @@ impl WebBotAuthSigner {
     fn params<'a>(
         &'a self,
         request: &OutgoingRequest<'_>,
-        label: &'a str,
-        asked: Option<&SignatureParams<'a>>,
+        components: Vec<Component<'a>>,
+        asked: Option<&SignatureRequest<'_>>,
     ) -> Result<SignatureParams<'a>, Failure> {
-        let given =
-            asked.and_then(|asked| asked.string("nonce").ok().flatten()).or(request.nonce());
+        let given = asked
+            .and_then(|asked| asked.params().string("nonce").ok().flatten())
+            .or(request.nonce());
         let nonce = given.map_or_else(random_nonce, str::to_owned);
-        SignatureParams::new(self.components(
-            request,
-            label,
-            asked.map_or(&[], SignatureParams::components),
-        )?)
-        .with_time("created", request.now())?
-        .with_string("keyid", self.key.verifying_key().thumbprint().unwrap_or_default())?
-        .with_string("alg", self.key.algorithm().as_str())?
-        .with_time("expires", request.now() + self.lifetime)?
-        .with_string("nonce", nonce)?
-        .with_string("tag", NAME)
+        SignatureParams::new(components)
+            .with_time("created", request.now())?
+            .with_string("keyid", self.key.verifying_key().thumbprint().unwrap_or_default())?
+            .with_string("alg", self.key.algorithm().as_str())?
+            .with_time("expires", request.now() + self.lifetime)?
+            .with_string("nonce", nonce)?
+            .with_string("tag", NAME)
     }
 }
 
@@ -176,8 +188,15 @@ impl Signer for WebBotAuthSigner {
         let asked = request.challenge().and_then(|headers| challenge::find(headers, &self.key));
         let wanted = asked.as_ref().map(SignatureRequest::label);
         let label = self.introduce(request.headers_mut(), wanted).map_err(cannot_sign)?;
-        let params = self.params(request, &label, asked.as_ref().map(SignatureRequest::params));
-        let params = params.map_err(cannot_sign)?;
+        let earlier;
+        let mut components =
+            self.components(request, &label, asked.as_ref()).map_err(cannot_sign)?;
+        if components.iter().any(chain::is_link) {
+            // A copy, since the components borrow from headers that are about to change.
+            earlier = request.view().headers().clone();
+            components.extend(chain::lacking(&components, &earlier).map_err(cannot_sign)?);
+        }
+        let params = self.params(request, components, asked.as_ref()).map_err(cannot_sign)?;
 
         if params.components().iter().any(|component| CONTENT_DIGEST == component.name()) {
             match request.body() {
@@ -215,6 +234,17 @@ impl Signer for WebBotAuthSigner {
 
     fn answers(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         challenge::goes_with(status) && challenge::find(headers, &self.key).is_some()
+    }
+
+    fn answers_refusal(
+        &self,
+        sent: RequestView<'_>,
+        status: StatusCode,
+        headers: &HeaderMap,
+    ) -> bool {
+        challenge::goes_with(status)
+            && challenge::find(headers, &self.key)
+                .is_some_and(|asked| challenge::asks_for_more(&asked, sent.headers(), &self.key))
     }
 }
 

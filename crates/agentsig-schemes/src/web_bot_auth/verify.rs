@@ -61,10 +61,8 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         [&SIGNATURE, &SIGNATURE_INPUT, &SIGNATURE_AGENT, &CONTENT_DIGEST].map(Clone::clone).into()
     }
 
-    /// `Signature` alone is not enough: older signing schemes use that name too.
     fn detect(&self, headers: &HeaderMap) -> bool {
-        headers.contains_key(&SIGNATURE_INPUT)
-            || (headers.contains_key(&SIGNATURE) && headers.contains_key(&SIGNATURE_AGENT))
+        wire::is_present(headers)
     }
 
     fn parse(

@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 
 use agentsig_core::Failure;
-use agentsig_rfc9421::{Component, Signature};
+use agentsig_rfc9421::{Component, SIGNATURE, SIGNATURE_INPUT, Signature};
 use http::{HeaderMap, HeaderName};
 use sfv::{BareItemFromInput, DictSerializer, ItemSerializer, KeyRef, StringRef};
 
-use super::AgentUrl;
 use super::members::{Member, Members};
+use super::{AgentUrl, Form, NAME};
 use crate::common::{malformed, uncovered, unsupported};
 
 pub(super) const FIELD: &str = "signature-agent";
@@ -19,6 +19,17 @@ pub(super) enum SignatureAgent<'a> {
     Dictionary(Members<'a>),
     Quoted(Member<'a>),
     Unquoted(&'a str),
+}
+
+/// Whether the request shows a sign of Web Bot Auth. Other protocols use `Signature` and
+/// `Signature-Input` too, and not all keep to RFC 9421's syntax, so neither is one by itself.
+pub(super) fn is_present(headers: &HeaderMap) -> bool {
+    let mut inputs = headers.get_all(&SIGNATURE_INPUT).iter().peekable();
+    if headers.contains_key(&SIGNATURE_AGENT) {
+        return inputs.peek().is_some() || headers.contains_key(&SIGNATURE);
+    }
+    // A structured string has no other way to spell the tag.
+    inputs.any(|line| line.as_bytes().windows(NAME.len()).any(|it| it == NAME.as_bytes()))
 }
 
 /// The field's lines, joined.
@@ -33,6 +44,12 @@ pub(super) fn text(headers: &HeaderMap) -> Result<Option<Cow<'_, str>>, Failure>
         }
     }
     Ok(text)
+}
+
+/// Whether the field is a dictionary with this member.
+pub(super) fn has_member(headers: &HeaderMap, key: &str) -> bool {
+    let text = text(headers).ok().flatten().unwrap_or_default();
+    Members::parse(&text).is_ok_and(|members| members.get(key).is_some())
 }
 
 impl<'a> SignatureAgent<'a> {
@@ -86,6 +103,9 @@ fn url_of(member: &Member<'_>) -> Result<AgentUrl, Failure> {
     {
         return Err(unsupported("signature-agent's type is neither directory nor jwks_uri"));
     }
+    if member.has_other_parameters {
+        return Err(unsupported("signature-agent has a parameter other than type"));
+    }
     let url = member.value.as_ref().and_then(text_of);
     AgentUrl::parse(url.ok_or_else(|| malformed("signature-agent holds no URL"))?)
 }
@@ -94,14 +114,23 @@ fn text_of<'a>(item: &'a BareItemFromInput<'_>) -> Option<&'a str> {
     item.as_string().map(StringRef::as_str).or(item.as_token().map(|token| token.as_str()))
 }
 
-/// The value that names `agent`: a dictionary member called `key`, or without one, a quoted string.
-pub(super) fn write(agent: &AgentUrl, key: Option<&str>) -> Result<String, Failure> {
-    let url = if agent.is_well_known() { agent.id() } else { agent.directory() };
+/// The value that names `agent` for the signature `label`. `as_origin` says that its owner left the
+/// well-known path out.
+pub(super) fn write(
+    agent: &AgentUrl,
+    as_origin: bool,
+    form: Form,
+    label: &str,
+) -> Result<String, Failure> {
+    let url = if as_origin && form != Form::Url { agent.id() } else { agent.directory() };
     let url = StringRef::from_str(url).map_err(|_| malformed("the agent's URL is not ASCII"))?;
-    let Some(key) = key else { return Ok(ItemSerializer::new().bare_item(url).finish()) };
-    let key = KeyRef::from_str(key).map_err(|_| malformed("the label is not valid"))?;
+    if form == Form::Quoted {
+        return Ok(ItemSerializer::new().bare_item(url).finish());
+    }
+    let key = KeyRef::from_str(label).map_err(|_| malformed("the label is not valid"))?;
     let mut field = DictSerializer::new();
-    let kind = (!agent.is_well_known()).then(|| (sfv::key_ref("type"), sfv::token_ref("jwks_uri")));
+    let is_typed = form == Form::Typed && !agent.is_well_known();
+    let kind = is_typed.then(|| (sfv::key_ref("type"), sfv::token_ref("jwks_uri")));
     let _ = field.bare_item(key, url).parameters(kind);
     Ok(field.finish().unwrap_or_default())
 }

@@ -4,17 +4,18 @@ use agentsig_core::keys::Secret;
 use agentsig_core::sign::{SignErrorKind, Signer};
 use agentsig_core::text::decode_base64;
 use agentsig_rfc9421::Signature;
-use agentsig_schemes::web_bot_auth::WebBotAuthSigner;
+use agentsig_schemes::web_bot_auth::{Form, ReplayPolicy, WebBotAuth, WebBotAuthSigner};
 
 use crate::support::*;
 
 #[tokio::test]
-async fn it_covers_the_query_and_the_body_when_there_is_one() {
+async fn it_covers_the_query_and_a_body_in_memory() {
     let streamed = Signing { streamed: true, ..Signing::default() };
     let cases = [
         (sign(&bot(), get()).await, r#""@query" "signature-agent";key="sig1")"#),
-        (sign(&bot(), post()).await, r#""signature-agent";key="sig1" "content-digest")"#),
-        (streamed.sign(&bot(), post()).await.unwrap(), r#""signature-agent";key="sig1")"#),
+        (sign(&bot(), post()).await, r#""@query" "signature-agent";key="sig1" "content-digest")"#),
+        (streamed.sign(&bot(), post()).await.unwrap(), r#""@query" "signature-agent";key="sig1")"#),
+        (sign(&bot().quoted_agent(), post()).await, r#""signature-agent" "content-digest")"#),
         (sign(&bot().quoted_agent(), get()).await, r#""@query" "signature-agent")"#),
     ];
     let verifier = verifier(&["web-bot-auth"]).await;
@@ -30,17 +31,59 @@ async fn it_covers_the_query_and_the_body_when_there_is_one() {
 
 #[tokio::test]
 async fn it_names_the_agent_in_the_chosen_form() {
-    let at = |url| WebBotAuthSigner::new(key(1), url).unwrap();
-    for (signer, expected) in [
-        (at(DIRECTORY), r#"sig1="https://bot.example""#),
-        (at(BOT).quoted_agent(), r#""https://bot.example""#),
-        (
-            at("https://bot.example/keys?v=1"),
-            r#"sig1="https://bot.example/keys?v=1";type=jwks_uri"#,
-        ),
+    let (sources, keys) = (sources().await, "https://bot.example/keys?v=1");
+    sources.edit(|json| json["directories"][keys] = directory(&key(1)));
+    let verifier = server_for(&["web-bot-auth"], &sources).build().unwrap();
+    for (url, form, expected) in [
+        (BOT, "quoted", format!(r#""{BOT}""#)),
+        (BOT, "typed", format!(r#"sig1="{BOT}""#)),
+        ("https://Bot.Example/", "typed", format!(r#"sig1="{BOT}""#)),
+        (BOT, "url", format!(r#"sig1="{DIRECTORY}""#)),
+        (DIRECTORY, "quoted", format!(r#""{DIRECTORY}""#)),
+        (DIRECTORY, "typed", format!(r#"sig1="{DIRECTORY}""#)),
+        (DIRECTORY, "url", format!(r#"sig1="{DIRECTORY}""#)),
+        (keys, "quoted", format!(r#""{keys}""#)),
+        (keys, "typed", format!(r#"sig1="{keys}";type=jwks_uri"#)),
+        (keys, "url", format!(r#"sig1="{keys}""#)),
     ] {
-        assert_eq!(sign(&signer, get()).await.headers()["signature-agent"], expected);
+        let signer = WebBotAuthSigner::new(key(1), url).unwrap().form(form.parse().unwrap());
+        let request = sign(&signer, get()).await;
+        assert_eq!(request.headers()["signature-agent"], expected);
+        let id = if url == keys { "https://bot.example/keys" } else { BOT };
+        assert_eq!(result(&verifier, &request).await, id);
     }
+    assert_eq!(Form::default().to_string(), "typed");
+    assert!("dictionary".parse::<Form>().unwrap_err().to_string().contains("quoted, typed or url"));
+}
+
+fn with_added_query(mut request: Request) -> Request {
+    *request.uri_mut() = format!("{}?ship_to=elsewhere", request.uri()).parse().unwrap();
+    request
+}
+
+#[tokio::test]
+async fn a_query_cannot_be_added_to_a_request_that_had_none() {
+    let verifier = verifier(&SCHEMES).await;
+    for scheme in SCHEMES {
+        let request = with_added_query(sign(&signer(scheme).await, post()).await);
+        assert_eq!(result(&verifier, &request).await, "bad_signature", "{scheme}");
+    }
+    for signer in [bot().form(Form::Url), bot().quoted_agent().cover(["@query"]).unwrap()] {
+        let request = with_added_query(sign(&signer, post()).await);
+        assert_eq!(result(&verifier, &request).await, "bad_signature");
+    }
+}
+
+#[tokio::test]
+async fn the_settings_for_writes_refuse_an_added_query_whatever_was_signed() {
+    let scheme = WebBotAuth::new(sources().await)
+        .require_components(["@method", "@path", "@query"])
+        .require_covered_body()
+        .replay(ReplayPolicy::Require);
+    let verifier = server().scheme(scheme).build().unwrap();
+    assert_eq!(result(&verifier, &sign(&bot(), post()).await).await, BOT);
+    let request = with_added_query(sign(&bot().quoted_agent(), post()).await);
+    assert_eq!(result(&verifier, &request).await, "insufficient_coverage");
 }
 
 #[tokio::test]
