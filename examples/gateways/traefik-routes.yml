@@ -1,0 +1,28 @@
+# Traefik's dynamic configuration. In agentsig.toml: gateway = "traefik".
+http:
+  middlewares:
+    agentsig:
+      forwardAuth:
+        # Traefik refuses a body over maxBodySize. To let any size through unseen, remove these
+        # two settings and the address's path, all three together.
+        address: http://127.0.0.1:9091/body/whole
+        forwardBody: true
+        maxBodySize: 2097152
+        maxResponseBodySize: 65536
+        # With true, a caller behind a trusted proxy could name any method, host and path.
+        trustForwardHeader: false
+        # What matches is removed from the request, and then copied from agentsig's answer.
+        authResponseHeadersRegex: (?i)^(agentsig|x-original-|x-rewrite-url)
+
+  routers:
+    site:
+      rule: PathPrefix(`/`)
+      # Before any middleware that changes the path.
+      middlewares: [agentsig]
+      service: site
+
+  services:
+    site:
+      loadBalancer:
+        servers:
+          - url: http://127.0.0.1:3000
