@@ -24,7 +24,7 @@ Examples:
   agentsig check https://bot.example
   agentsig sign --scheme web-bot-auth --key agent.key --agent https://bot.example $URL | curl -H @- $URL
   agentsig verify request.txt
-  agentsig proxy --config agentsig.toml
+  agentsig serve --config agentsig.toml
 
 Exit status: 0 for success, 1 for a negative result, 2 for bad usage, configuration or input.";
 
@@ -38,7 +38,12 @@ enum Command {
     Sign(sign::Sign),
     Verify(verify::Verify),
     Check(check::Check),
-    Proxy(serve::Proxy),
+    /// Run the proxy, forward auth and key directory that a configuration has
+    #[command(after_help = serve::SERVE_EXAMPLE)]
+    Serve(serve::Serve),
+    /// Verify requests in front of any origin, and tell it who sent them
+    #[command(after_help = serve::PROXY_EXAMPLE)]
+    Proxy(serve::Serve),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(agentsig completions bash)")]
     Completions {
@@ -70,7 +75,8 @@ impl Command {
             Self::Keygen(keygen) => keygen.run()?,
             Self::Publish(publish) => publish.run().await?,
             Self::Sign(sign) => sign.run().await?,
-            Self::Proxy(proxy) => proxy.run().await?,
+            Self::Serve(serve) => serve.run(false).await?,
+            Self::Proxy(proxy) => proxy.run(true).await?,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "agentsig", &mut script);

@@ -1,10 +1,22 @@
-//! `agentsig proxy`
+//! `agentsig serve` and `agentsig proxy`
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 
-const EXAMPLE: &str = r#"Example:
+pub(crate) const SERVE_EXAMPLE: &str = r#"Example:
+  agentsig serve --config agentsig.toml
+
+with this in agentsig.toml:
+  origins = ["https://api.example.com"]
+  [web_bot_auth]
+  [forward_auth]
+  listen = "127.0.0.1:9091"
+  gateway = "nginx"
+
+SIGHUP reloads the configuration, keys and certificates."#;
+
+pub(crate) const PROXY_EXAMPLE: &str = r#"Example:
   agentsig proxy --config agentsig.toml
 
 with this in agentsig.toml:
@@ -14,10 +26,8 @@ with this in agentsig.toml:
   listen = "127.0.0.1:8080"
   upstream = "http://127.0.0.1:3000""#;
 
-/// Verify requests in front of any origin, and tell it who sent them
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLE)]
-pub(crate) struct Proxy {
+pub(crate) struct Serve {
     /// The configuration
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
@@ -26,8 +36,8 @@ pub(crate) struct Proxy {
     check: bool,
 }
 
-impl Proxy {
-    pub(crate) async fn run(self) -> Result<()> {
-        agentsig_gateway::serve(&self.config, self.check).await
+impl Serve {
+    pub(crate) async fn run(self, only_proxy: bool) -> Result<()> {
+        agentsig_gateway::Serve { path: self.config, only_proxy, check: self.check }.run().await
     }
 }

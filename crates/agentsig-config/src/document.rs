@@ -6,6 +6,16 @@ use serde::de::{self, DeserializeOwned, Visitor};
 use toml::Spanned;
 use toml::de::DeTable;
 
+/// As an error's context: the offset in the file of the value at fault, from a [`Spanned`].
+#[derive(Debug)]
+pub struct At(pub usize);
+
+impl std::fmt::Display for At {
+    fn fmt(&self, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        Ok(())
+    }
+}
+
 pub(crate) struct Document<'t> {
     text: &'t str,
     root: Spanned<DeTable<'t>>,

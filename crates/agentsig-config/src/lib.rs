@@ -32,6 +32,7 @@ pub use self::error::Error;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::discovery::*;
+    pub use crate::document::At;
     pub use crate::error::describe;
     pub use crate::nonces::*;
     pub use crate::policy::*;

@@ -2,25 +2,40 @@
 //! and never holds up requests.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use agentsig::text::printable;
 use agentsig::{Outcome, Verdict};
-use agentsig_config::internal::LogFormat;
+use agentsig_config::internal::{LogFormat, Networks};
 use http::header::HOST;
-use http::{HeaderValue, Method, Request, Response, Uri};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, Uri};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::forwarding::client_address;
+use crate::role::Role;
+use crate::status::Status;
+
 const MAX_QUEUED_LINES: usize = 4096;
 const MAX_FIELD_BYTES: usize = 1024;
 
+/// Where every server's responses are accounted for.
 #[derive(Clone)]
-pub(crate) struct AccessLog {
-    format: LogFormat,
+pub(crate) struct Journal {
     queue: mpsc::Sender<Job>,
+    status: Option<Arc<Status>>,
+}
+
+/// One server's way to account for its responses.
+#[derive(Clone)]
+pub struct AccessLog {
+    journal: Journal,
+    role: Role,
+    format: LogFormat,
 }
 
 enum Job {
@@ -29,34 +44,38 @@ enum Job {
 }
 
 /// What the log needs of a request.
-pub(crate) struct Entry {
+pub struct Entry {
+    started: Instant,
     peer: SocketAddr,
+    client: IpAddr,
     method: Method,
     uri: Uri,
     host: Option<HeaderValue>,
     /// Whether the request got as far as the verifier.
-    pub(crate) examined: bool,
+    pub examined: bool,
 }
 
-/// In a response's extensions: why the upstream gave none.
+/// In a response's extensions: why it is an error of our own.
 #[derive(Clone)]
-pub(crate) struct ProxyError(pub(crate) String);
+pub struct ProxyError(pub String);
 
 impl Entry {
-    pub(crate) fn new<B>(request: &Request<B>, peer: SocketAddr) -> Self {
-        let host = request.headers().get(HOST).cloned();
+    /// Notes a request as it arrives.
+    pub fn new(head: &Parts, peer: SocketAddr, trusted_proxies: &Networks) -> Self {
         Self {
+            started: Instant::now(),
             peer,
-            method: request.method().clone(),
-            uri: request.uri().clone(),
-            host,
+            client: client_address(peer.ip(), &head.headers, trusted_proxies),
+            method: head.method.clone(),
+            uri: head.uri.clone(),
+            host: head.headers.get(HOST).cloned(),
             examined: false,
         }
     }
 }
 
-impl AccessLog {
-    pub(crate) fn start(format: LogFormat) -> Self {
+impl Journal {
+    pub(crate) fn start(status: Option<Arc<Status>>) -> Self {
         let (queue, mut jobs) = mpsc::channel(MAX_QUEUED_LINES);
         std::thread::spawn(move || {
             while let Some(job) = jobs.blocking_recv() {
@@ -66,14 +85,36 @@ impl AccessLog {
                 }
             }
         });
-        Self { format, queue }
+        Self { queue, status }
     }
 
-    pub(crate) fn record<B>(&self, entry: Entry, response: &Response<B>, took: Duration) {
+    pub(crate) fn log(&self, role: Role, format: LogFormat) -> AccessLog {
+        AccessLog { journal: self.clone(), role, format }
+    }
+
+    /// Waits a moment for the lines so far to be written.
+    pub(crate) async fn flush(&self) {
+        let (done, written) = oneshot::channel();
+        let flushed = async {
+            let _ = self.queue.send(Job::Confirm(done)).await;
+            let _ = written.await;
+        };
+        let _ = tokio::time::timeout(Duration::from_secs(2), flushed).await;
+    }
+}
+
+impl AccessLog {
+    /// Counts a response in the metrics and on the status page, and logs it.
+    pub fn record<B>(&self, entry: Entry, response: &Response<B>) {
+        let verdict = response.extensions().get::<Verdict>();
+        let status = response.status().as_str().to_owned();
+        metrics::counter!(self.role.responses_metric(), "status" => status).increment(1);
+        if let Some(page) = self.journal.status.as_ref().filter(|_| entry.examined) {
+            page.record(verdict);
+        }
         if self.format == LogFormat::Off {
             return;
         }
-        let verdict = response.extensions().get::<Verdict>();
         let error = response.extensions().get::<ProxyError>();
         // The layer attaches no verdict to the response of a request that passed unsigned.
         let unsigned = entry.examined.then_some(Outcome::Unsigned);
@@ -91,7 +132,7 @@ impl AccessLog {
             ("host", text(host)),
             ("path", text(Some(entry.uri.path()))),
             ("status", json!(response.status().as_u16())),
-            ("duration_ms", json!(took.as_micros() as f64 / 1000.0)),
+            ("duration_ms", json!(entry.started.elapsed().as_micros() as f64 / 1000.0)),
             ("outcome", json!(outcome.map(Outcome::as_str))),
             ("scheme", json!(verdict.and_then(Verdict::scheme))),
             ("agent", text(verdict.and_then(Verdict::agent).map(|agent| agent.id()))),
@@ -99,6 +140,8 @@ impl AccessLog {
             ("reason", json!(failure.map(|failure| failure.reason().as_str()))),
             ("detail", text(failure.map(|failure| failure.detail()))),
             ("error", text(error.map(|error| error.0.as_str()))),
+            ("client", json!(entry.client)),
+            ("server", json!(self.role.table())),
         ];
         let line = if self.format == LogFormat::Json {
             let members = fields.map(|(name, value)| format!("\"{name}\":{value}"));
@@ -107,19 +150,9 @@ impl AccessLog {
             let present = fields.iter().filter(|(_, value)| !value.is_null());
             present.map(|(name, value)| pair(name, value)).collect::<Vec<_>>().join(" ") + "\n"
         };
-        if self.queue.try_send(Job::Write(line)).is_err() {
+        if self.journal.queue.try_send(Job::Write(line)).is_err() {
             metrics::counter!("agentsig_proxy_log_lines_dropped_total").increment(1);
         }
-    }
-
-    /// Waits a moment for the lines so far to be written.
-    pub(crate) async fn flush(&self) {
-        let (done, written) = oneshot::channel();
-        let flushed = async {
-            let _ = self.queue.send(Job::Confirm(done)).await;
-            let _ = written.await;
-        };
-        let _ = tokio::time::timeout(Duration::from_secs(2), flushed).await;
     }
 }
 

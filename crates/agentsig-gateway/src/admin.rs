@@ -1,36 +1,56 @@
-//! `/healthz` and `/metrics`, on a listener of their own.
+//! `/healthz`, `/metrics` and the status page, on a listener of their own.
 
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::time::Duration;
 
+use agentsig::BoxError;
 use anyhow::Result;
-use http::{Request, Response, StatusCode};
-use hyper::body::Incoming;
+use http::{Response, StatusCode};
+use http_body_util::{BodyExt, Full};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
 use crate::reply::{Body, plain, text};
+use crate::status::Status;
 
 pub(crate) const MAX_CONNECTIONS: NonZeroU32 = NonZeroU32::new(64).unwrap();
 /// From a cached key to a lookup that times out.
 const BUCKET_SECS: [f64; 10] = [0.0001, 0.00025, 0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0];
 
-pub(crate) fn record_metrics() -> Result<PrometheusHandle> {
-    let metrics = PrometheusBuilder::new().set_buckets(&BUCKET_SECS)?.install_recorder()?;
-    // Samples pile up until they are folded into buckets, and nobody may be scraping.
-    let upkept = metrics.clone();
-    tokio::spawn(async move {
-        loop {
-            tokio::time::sleep(Duration::from_secs(5)).await;
-            upkept.run_upkeep();
-        }
-    });
-    Ok(metrics)
+#[derive(Clone)]
+pub(crate) struct Admin {
+    metrics: PrometheusHandle,
+    pub(crate) status: Arc<Status>,
 }
 
-pub(crate) fn answer(request: &Request<Incoming>, metrics: &PrometheusHandle) -> Response<Body> {
-    match request.uri().path() {
-        "/healthz" => plain(StatusCode::OK),
-        "/metrics" => text(StatusCode::OK, "text/plain; version=0.0.4", metrics.render()),
-        _ => plain(StatusCode::NOT_FOUND),
+impl Admin {
+    /// Records the process's metrics from now on. Call it once.
+    pub(crate) fn start() -> Result<Self> {
+        let metrics = PrometheusBuilder::new().set_buckets(&BUCKET_SECS)?.install_recorder()?;
+        // Samples pile up until they are folded into buckets, and nobody may be scraping.
+        let upkept = metrics.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(Duration::from_secs(5)).await;
+                upkept.run_upkeep();
+            }
+        });
+        Ok(Self { metrics, status: Arc::new(Status::new()) })
+    }
+
+    pub(crate) fn answer(&self, path: &str) -> Response<Body> {
+        match path {
+            "/healthz" => plain(StatusCode::OK),
+            "/metrics" => {
+                let metrics = self.metrics.render() + &self.status.metrics();
+                text(StatusCode::OK, "text/plain; version=0.0.4", metrics)
+            }
+            _ => match self.status.answer(path) {
+                Some(page) => {
+                    page.map(|body| Full::new(body).map_err(BoxError::from).boxed_unsync())
+                }
+                None => plain(StatusCode::NOT_FOUND),
+            },
+        }
     }
 }

@@ -5,17 +5,23 @@
 
 #![allow(missing_debug_implementations, reason = "servers hold keys, and nothing prints them")]
 
-mod access_log;
+pub mod access_log;
 mod admin;
+mod directory;
 pub mod forward_auth;
+pub mod forwarding;
+mod hops;
+pub mod identity;
 pub mod listener;
 pub mod log;
-mod proxy;
+mod pending;
+pub mod proxy;
 pub mod reply;
+mod role;
 mod serve;
 pub mod shutdown;
 pub mod signing;
 pub mod status;
-mod tls;
+pub mod tls;
 
-pub use self::serve::serve;
+pub use self::serve::Serve;

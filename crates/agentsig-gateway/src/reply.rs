@@ -7,12 +7,21 @@ use http::{HeaderValue, Response, StatusCode};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full};
 
+use crate::access_log::ProxyError;
+
 /// The body of every response.
 pub type Body = UnsyncBoxBody<Bytes, BoxError>;
 
 /// A response of our own, which says no more than its status.
 pub fn plain(status: StatusCode) -> Response<Body> {
     text(status, "text/plain", format!("{status}\n"))
+}
+
+/// A [`plain`] response, whose cause goes to the access log.
+pub fn failure(status: StatusCode, cause: impl Into<String>) -> Response<Body> {
+    let mut response = plain(status);
+    response.extensions_mut().insert(ProxyError(cause.into()));
+    response
 }
 
 /// A response that is not to be cached.

@@ -7,13 +7,14 @@ use agentsig::Origin;
 use agentsig_config::internal::{TlsFiles, files};
 use anyhow::{Context, Result, anyhow, ensure};
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rustls_platform_verifier::Verifier;
 use tokio_rustls::TlsAcceptor;
 
-pub(crate) fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
+/// Ends TLS with the certificate and key in these files.
+pub fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
     let (chain, key) = (folder.join(&tls.certificate), folder.join(&tls.key));
     // The parser's own error may quote a line of the key.
     let private = PrivateKeyDer::from_pem_slice(&files::tidy_pem(&files::read_text(&key)?))
@@ -27,15 +28,39 @@ pub(crate) fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
     Ok(Arc::new(config).into())
 }
 
-pub(crate) fn client(upstream: &Origin, extra_ca: Option<&Path>) -> Result<ClientConfig> {
+/// The settings for one upstream. For an http one, the system's authorities need not exist.
+pub fn client(upstream: &Origin, extra_ca: Option<&Path>) -> Result<ClientConfig> {
+    if upstream.scheme() == "https" {
+        return verifying(extra_ca.map(files::certificates).transpose()?.unwrap_or_default());
+    }
+    ensure!(extra_ca.is_none(), "upstream_extra_ca is set, but the upstream is not https");
+    let config = ClientConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()?;
+    Ok(config.with_root_certificates(RootCertStore::empty()).with_no_client_auth())
+}
+
+/// Trusts the system's authorities, and these.
+pub fn verifying(extra: Vec<CertificateDer<'static>>) -> Result<ClientConfig> {
     let provider = Arc::new(default_provider());
     let config = ClientConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()?;
-    if upstream.scheme() == "http" {
-        ensure!(extra_ca.is_none(), "upstream_extra_ca is set, but the upstream is not https");
-        return Ok(config.with_root_certificates(RootCertStore::empty()).with_no_client_auth());
-    }
-    let roots = extra_ca.map(files::certificates).transpose()?.unwrap_or_default();
-    let verifier = Arc::new(Verifier::new_with_extra_roots(roots, provider)?);
+    let verifier = Arc::new(Verifier::new_with_extra_roots(extra, provider)?);
     Ok(config.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
+}
+
+/// What to do about a server's certificate, where rustls gives only a code. The text goes between
+/// "the server's" and "as" with the name of the setting for extra authorities.
+pub fn advice(error: &anyhow::Error) -> Option<&'static str> {
+    // rustls hides the first of these in a type that it does not export.
+    let has = |code| error.chain().any(|cause| cause.to_string().contains(code));
+    if has("CaUsedAsEndEntity") {
+        Some(
+            "certificate is marked as an authority, as `openssl req -x509` does by default; make it \
+             again with `-addext basicConstraints=critical,CA:FALSE`, and give that one",
+        )
+    } else if has("UnknownIssuer") {
+        Some("certificate is from an unknown issuer; give the issuer's certificate")
+    } else {
+        None
+    }
 }

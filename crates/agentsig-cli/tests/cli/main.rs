@@ -9,6 +9,8 @@ mod pasted;
 mod proxy_headers;
 mod proxy_limits;
 mod proxy_traffic;
+#[path = "../../../../tests/released/command.rs"]
+mod released;
 mod running;
 mod stored;
 mod support;

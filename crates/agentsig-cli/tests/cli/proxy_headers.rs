@@ -6,7 +6,7 @@ use crate::running::{Proxy, echoing};
 use crate::support::{AIP, Folder, WEB_BOT_AUTH, assert_has};
 
 const UNSIGNED: &str = "GET / HTTP/1.1\nHost: api.example\n";
-const FORGED: [&str; 8] = [
+const FORGED: [&str; 9] = [
     "Agentsig-Agent",
     "AGENTSIG-OUTCOME",
     "agentsig-subject",
@@ -15,6 +15,7 @@ const FORGED: [&str; 8] = [
     "Agentsig~Reason",
     "_Agentsig-Agent",
     "Agentsig-Future",
+    "Agentsig-Body",
 ];
 
 async fn start() -> (Folder, Proxy) {
@@ -37,14 +38,17 @@ async fn no_spelling_of_our_headers_gets_through() {
     let (folder, proxy) = start().await;
     let tampered = folder.head(AIP, "GET", "/a").replace("/a ", "/b ");
     for (head, expected) in [
-        (UNSIGNED.to_owned(), json!({ "agentsig-outcome": "unsigned" })),
+        (
+            UNSIGNED.to_owned(),
+            json!({ "agentsig-outcome": "unsigned", "agentsig-body": "uncovered" }),
+        ),
         (
             tampered,
-            json!({ "agentsig-outcome": "invalid", "agentsig-scheme": "aip", "agentsig-reason": "bad_signature" }),
+            json!({ "agentsig-outcome": "invalid", "agentsig-scheme": "aip", "agentsig-reason": "bad_signature", "agentsig-body": "uncovered" }),
         ),
         (
             folder.head(AIP, "GET", "/"),
-            json!({ "agentsig-outcome": "verified", "agentsig-scheme": "aip", "agentsig-agent": "aip:partner" }),
+            json!({ "agentsig-outcome": "verified", "agentsig-scheme": "aip", "agentsig-agent": "aip:partner", "agentsig-body": "covered" }),
         ),
     ] {
         assert_eq!(ours(&proxy.seen(&(head + &forged()), "")["headers"]), expected);

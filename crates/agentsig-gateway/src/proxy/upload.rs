@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use agentsig::Verdict;
+use agentsig::VerifiedAgent;
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
@@ -16,7 +16,7 @@ use super::headers;
 /// The caller's body. It filters the trailers, and reports its progress.
 pub(super) struct Upload<B = agentsig::tower::Body<Incoming>> {
     pub(super) body: B,
-    pub(super) verdict: Verdict,
+    pub(super) agent: Option<VerifiedAgent>,
     pub(super) progress: Progress,
 }
 
@@ -37,7 +37,8 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Upload<B> {
         if let Poll::Ready(Some(Ok(frame))) = &mut polled
             && let Some(trailers) = frame.trailers_mut()
         {
-            headers::prepare_trailers(trailers, &self.verdict);
+            let covered: Vec<_> = self.agent.iter().flat_map(VerifiedAgent::covered).collect();
+            headers::prepare_trailers(trailers, &covered);
         }
         polled
     }
@@ -91,8 +92,7 @@ impl Progress {
 
 #[cfg(test)]
 mod tests {
-    use agentsig::{Verifier, WebBotAuth};
-    use http::{HeaderMap, Request};
+    use http::HeaderMap;
     use http_body_util::{BodyExt, Empty};
 
     use super::*;
@@ -100,16 +100,13 @@ mod tests {
     /// Over a socket this filter cannot be seen, since hyper also drops undeclared trailers.
     #[tokio::test]
     async fn forged_trailers_are_removed_before_hyper_sees_them() {
-        let scheme = WebBotAuth::new(agentsig::Resolver::new().unwrap());
-        let verifier = Verifier::builder("https://api.example").scheme(scheme).build().unwrap();
-        let verdict = verifier.verify(&Request::default()).await;
         let trailers: HeaderMap = ["checksum", "agentsig_agent", "x-forwarded-for", "host"]
             .into_iter()
             .map(|name| (name.parse().unwrap(), 1.into()))
             .collect();
         let body = Empty::new().with_trailers(std::future::ready(Some(Ok(trailers))));
 
-        let sent = Upload { body, verdict, progress: Progress::new() }.collect().await.unwrap();
+        let sent = Upload { body, agent: None, progress: Progress::new() }.collect().await.unwrap();
         assert_eq!(sent.trailers().unwrap().keys().collect::<Vec<_>>(), ["checksum"]);
     }
 }

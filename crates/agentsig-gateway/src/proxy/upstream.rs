@@ -2,14 +2,13 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use agentsig::{BoxError, Origin, Verdict};
+use agentsig::{BoxError, Origin, Verdict, VerifiedAgent};
 use agentsig_config::internal::{ProxySettings, describe};
 use anyhow::{Context as _, Result, anyhow};
 use http::{Request, Response, StatusCode, Uri, Version};
@@ -20,13 +19,12 @@ use hyper::upgrade::OnUpgrade;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
 
-use super::headers;
+use super::headers::{self, Facts, Peer};
 use super::upload::{Progress, Side, Upload};
-use crate::access_log::ProxyError;
-use crate::reply::{Body, plain};
-use crate::tls;
+use crate::reply::{Body, failure};
+use crate::{hops, identity, tls};
 
 /// Under the 5 s after which Node and Apache close theirs, so that we do not send into a close.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -46,14 +44,16 @@ struct Inner {
 
 impl Upstream {
     pub(crate) fn new(settings: &ProxySettings, folder: &Path) -> Result<Self> {
-        let origin: Origin = settings.upstream.parse()?;
+        let origin = origin(&settings.upstream).context("upstream")?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(settings.connect_timeout));
         let extra_ca = settings.upstream_extra_ca.as_ref().map(|path| folder.join(path));
         let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls::client(&origin, extra_ca.as_deref())?)
+            .with_tls_config(
+                tls::client(&origin, extra_ca.as_deref()).context("upstream_extra_ca")?,
+            )
             .https_or_http()
             .enable_http1()
             .wrap_connector(tcp);
@@ -76,14 +76,14 @@ impl Upstream {
                 Side::Upstream => (StatusCode::GATEWAY_TIMEOUT, anyhow!("the upstream did not answer in time")),
             }),
         };
-        let is_websocket = headers::is_websocket(response.headers());
-        headers::prepare_response(response.headers_mut());
+        let is_websocket = hops::is_websocket(response.headers());
+        hops::prepare_response(response.headers_mut());
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let unasked =
                 || (StatusCode::BAD_GATEWAY, anyhow!("the upstream switched protocols unasked"));
             let caller = caller.filter(|_| is_websocket).ok_or_else(unasked)?;
-            headers::set_websocket(response.headers_mut());
-            tokio::spawn(tunnel(caller, hyper::upgrade::on(&mut response)));
+            hops::set_websocket(response.headers_mut());
+            tokio::spawn(hops::tunnel(caller, hyper::upgrade::on(&mut response)));
         }
         *response.version_mut() = Version::HTTP_11;
         Ok(response.map(|body| body.map_err(BoxError::from).boxed_unsync()))
@@ -97,19 +97,24 @@ impl Upstream {
     ) -> Result<(Request<Upload>, Option<OnUpgrade>)> {
         let (mut head, body) = request.into_parts();
         let verdict: Verdict = head.extensions.remove().context("the request has no verdict")?;
-        let peer: SocketAddr = head.extensions.remove().context("the request has no peer")?;
-        let caller = head.extensions.remove().filter(|_| headers::asks_for_websocket(&head));
-        headers::prepare_request(&mut head, &verdict, peer.ip(), !body.is_end_stream());
+        let peer: Peer = head.extensions.remove().context("the request has no peer")?;
+        let caller = head.extensions.remove().filter(|_| hops::asks_for_websocket(&head));
+        let agent = verdict.agent().cloned();
+        let facts = Facts {
+            identity: &identity::fields(&verdict),
+            covered: &agent.iter().flat_map(VerifiedAgent::covered).collect::<Vec<_>>(),
+            origin: None,
+            peer,
+            has_body: !body.is_end_stream(),
+        };
+        headers::prepare_request(&mut head, &facts);
         if caller.is_some() {
-            headers::set_websocket(&mut head.headers);
+            hops::set_websocket(&mut head.headers);
         }
         let mut uri = self.0.origin.clone().into_parts();
         uri.path_and_query = head.uri.path_and_query().cloned();
         (head.uri, head.version) = (Uri::from_parts(uri)?, Version::HTTP_11);
-        Ok((
-            Request::from_parts(head, Upload { body, verdict, progress: progress.clone() }),
-            caller,
-        ))
+        Ok((Request::from_parts(head, Upload { body, agent, progress: progress.clone() }), caller))
     }
 }
 
@@ -125,13 +130,22 @@ impl tower::Service<Passed> for Upstream {
     fn call(&mut self, request: Passed) -> Self::Future {
         let upstream = self.clone();
         Box::pin(async move {
-            Ok(upstream.forward(request).await.unwrap_or_else(|(status, error)| {
-                let mut response = plain(status);
-                response.extensions_mut().insert(ProxyError(describe(&error)));
-                response
-            }))
+            Ok(upstream
+                .forward(request)
+                .await
+                .unwrap_or_else(|(status, error)| failure(status, describe(&error))))
         })
     }
+}
+
+fn origin(upstream: &str) -> Result<Origin> {
+    let has_scheme = |scheme| upstream.to_ascii_lowercase().starts_with(scheme);
+    if has_scheme("http://") || has_scheme("https://") {
+        return Ok(upstream.parse()?);
+    }
+    let mended = format!("http://{upstream}").parse::<Origin>();
+    let example = mended.map_or("http://127.0.0.1:3000".to_owned(), |origin| origin.to_string());
+    Err(anyhow!("the URL must start with http:// or https://, as in {example:?}"))
 }
 
 fn blame(error: anyhow::Error, progress: &Progress) -> Failed {
@@ -144,14 +158,8 @@ fn blame(error: anyhow::Error, progress: &Progress) -> Failed {
     } else {
         StatusCode::BAD_GATEWAY
     };
-    (status, error)
-}
-
-async fn tunnel(caller: OnUpgrade, upstream: OnUpgrade) {
-    if let Ok((caller, upstream)) = tokio::try_join!(caller, upstream) {
-        // Either side may hang up at any time.
-        let _ =
-            tokio::io::copy_bidirectional(&mut TokioIo::new(caller), &mut TokioIo::new(upstream))
-                .await;
+    match tls::advice(&error) {
+        Some(advice) => (status, anyhow!("the upstream's {advice} as upstream_extra_ca")),
+        None => (status, error),
     }
 }

@@ -1,0 +1,50 @@
+//! An agent's key directory.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use agentsig::tower::{DirectoryService, WELL_KNOWN_PATH};
+use agentsig::{BoxError, SigningKey};
+use agentsig_config::internal::{DirectorySettings, Networks};
+use anyhow::{Context, Result, ensure};
+use http::{Request, Response, StatusCode};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tower::ServiceExt;
+
+use crate::access_log::{AccessLog, Entry};
+use crate::reply::{Body, plain};
+
+pub(crate) struct Directory {
+    service: DirectoryService,
+    trusted_proxies: Networks,
+    log: AccessLog,
+}
+
+impl Directory {
+    pub(crate) fn new(settings: &DirectorySettings, folder: &Path, log: AccessLog) -> Result<Self> {
+        ensure!(!settings.keys.is_empty(), r#"keys must list private keys, as in ["agent.key"]"#);
+        let keys = settings.keys.iter().map(|path| SigningKey::from_file(folder.join(path)));
+        let keys = keys.collect::<Result<Vec<_>, _>>().context("keys")?;
+        let origin = settings.url.strip_suffix(WELL_KNOWN_PATH).unwrap_or(&settings.url);
+        let service = DirectoryService::new(origin, keys).context("url")?.max_age(settings.max_age);
+        Ok(Self { service, trusted_proxies: settings.trusted_proxies.clone(), log })
+    }
+
+    pub(crate) async fn answer(
+        &self,
+        request: Request<Incoming>,
+        peer: SocketAddr,
+    ) -> Response<Body> {
+        let (head, _) = request.into_parts();
+        let entry = Entry::new(&head, peer, &self.trusted_proxies);
+        let response = if head.uri.path() == WELL_KNOWN_PATH {
+            let Ok(response) = self.service.clone().oneshot(Request::from_parts(head, ())).await;
+            response.map(|body| body.map_err(BoxError::from).boxed_unsync())
+        } else {
+            plain(StatusCode::NOT_FOUND)
+        };
+        self.log.record(entry, &response);
+        response
+    }
+}

@@ -1,0 +1,112 @@
+//! The headers by which a proxy speaks to the server behind it.
+
+use std::borrow::Cow;
+use std::net::{IpAddr, SocketAddr};
+
+use agentsig_config::internal::Networks;
+use http::{HeaderMap, HeaderName};
+
+pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(crate) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(crate) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// Each stands for itself, and for the names that go on from it after a hyphen.
+const FAMILIES: &[&str] = &[
+    // Where the request came from.
+    "forwarded",
+    "x-forwarded",
+    "x-original",
+    "x-real",
+    "x-envoy",
+    "cf-connecting-ip",
+    "cf-connecting-ipv6",
+    "cf-pseudo-ipv4",
+    "client-ip",
+    "cloudfront-viewer-address",
+    "fastly-client-ip",
+    "fly-client-ip",
+    "proxy-client-ip",
+    "remote-addr",
+    "remote-host",
+    "true-client-ip",
+    "wl-proxy-client-ip",
+    "x-appengine-user-ip",
+    "x-azure-clientip",
+    "x-azure-socketip",
+    "x-client-ip",
+    "x-cluster-client-ip",
+    "x-originating-ip",
+    "x-proxyuser-ip",
+    "x-remote-addr",
+    "x-remote-ip",
+    "x-true-ip",
+    // Which URL it was for.
+    "cf-visitor",
+    "cloudfront-forwarded-proto",
+    "fastly-ssl",
+    "front-end-https",
+    "path-info",
+    "script-name",
+    "x-http-host-override",
+    "x-replaced-path",
+    "x-rewrite-url",
+    "x-scheme",
+    "x-script-name",
+    "x-url-scheme",
+    // Whom the proxy has authenticated.
+    "client-cert",
+    "remote-email",
+    "remote-groups",
+    "remote-name",
+    "remote-user",
+    "ssl-client",
+    "x-amzn-mtls",
+    "x-amzn-oidc",
+    "x-arr",
+    "x-auth-request",
+    "x-client-cert",
+    "x-remote-user",
+    "x-ssl",
+    // What the proxy can do for the server.
+    "x-accel-mapping",
+    "x-sendfile-type",
+];
+/// These stand for themselves alone. Under CGI, `Proxy` becomes the variable `HTTP_PROXY`.
+const SINGLES: [&str; 2] = ["proxy", "x-host"];
+
+/// A header's name as CGI-style servers read it, for which all punctuation is the same.
+pub fn fold(name: &str) -> Cow<'_, str> {
+    let is_other = |c: char| c != '-' && !c.is_ascii_alphanumeric();
+    let name = name.trim_start_matches(|c: char| !c.is_ascii_alphanumeric());
+    if name.contains(is_other) { name.replace(is_other, "-").into() } else { name.into() }
+}
+
+/// Whether a server could take the header with this lower-case name for a proxy's word.
+pub fn is_forwarding(name: &str) -> bool {
+    let name = fold(name);
+    let is_in = |family: &&str| {
+        name.strip_prefix(family).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
+    };
+    FAMILIES.iter().any(is_in) || SINGLES.contains(&&*name)
+}
+
+/// The client's address as trusted proxies report it. Each appends its own peer to
+/// `X-Forwarded-For`, so the list is believed from its end, up to the first stranger.
+pub fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &Networks) -> IpAddr {
+    let lines = headers.get_all(X_FORWARDED_FOR).into_iter().rev();
+    let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
+    let mut client = peer;
+    while trusted.contains(client)
+        && let Some(reported) = hops.next().and_then(address)
+    {
+        client = reported;
+    }
+    client.to_canonical()
+}
+
+/// Some load balancers add the port.
+fn address(hop: &[u8]) -> Option<IpAddr> {
+    let hop = str::from_utf8(hop.trim_ascii()).ok()?;
+    let with_port = hop.parse().map(|address: SocketAddr| address.ip());
+    with_port.or_else(|_| hop.trim_matches(['[', ']']).parse()).ok()
+}

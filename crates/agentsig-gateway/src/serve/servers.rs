@@ -1,0 +1,88 @@
+//! What each listener does, as one reading of the configuration has it.
+
+use std::net::SocketAddr;
+
+use agentsig::VerifyLayer;
+use agentsig_config::internal::{Listening, Servers, Settings};
+use anyhow::{Context, Result};
+use http::{Request, Response};
+use hyper::body::Incoming;
+use tokio_rustls::TlsAcceptor;
+
+use crate::access_log::Journal;
+use crate::directory::Directory;
+use crate::listener::Limits;
+use crate::pending::ForwardAuth;
+use crate::proxy::Proxy;
+use crate::reply::Body;
+use crate::role::Role;
+use crate::tls;
+
+pub(super) struct Server {
+    pub(super) role: Role,
+    pub(super) listening: Listening,
+    pub(super) tls: Option<TlsAcceptor>,
+    service: Service,
+}
+
+enum Service {
+    Directory(Directory),
+    ForwardAuth(ForwardAuth),
+    Proxy(Proxy),
+}
+
+/// The servers that have a table.
+pub(super) fn wanted(servers: &Servers) -> Vec<(Role, Listening)> {
+    let all = [
+        servers.directory.as_ref().map(|table| (Role::Directory, table.listening())),
+        servers.forward_auth.as_ref().map(|table| (Role::ForwardAuth, table.listening())),
+        servers.proxy.as_ref().map(|table| (Role::Proxy, table.listening())),
+    ];
+    all.into_iter().flatten().collect()
+}
+
+impl Server {
+    /// Reads the files that the server's table names. Only the directory does without a `layer`.
+    pub(super) fn new(
+        (role, listening): (Role, Listening),
+        Settings { servers, folder, .. }: &Settings,
+        layer: Option<&VerifyLayer>,
+        journal: &Journal,
+    ) -> Result<Self> {
+        let build = || {
+            let log = journal.log(role, listening.access_log);
+            let service = match (role, servers, layer) {
+                (Role::Directory, Servers { directory: Some(table), .. }, _) => {
+                    Service::Directory(Directory::new(table, folder, log)?)
+                }
+                (Role::ForwardAuth, Servers { forward_auth: Some(table), .. }, Some(layer)) => {
+                    Service::ForwardAuth(ForwardAuth::new(table, layer, log))
+                }
+                (Role::Proxy, Servers { proxy: Some(table), .. }, Some(layer)) => {
+                    Service::Proxy(Proxy::new(table, folder, layer, log)?)
+                }
+                _ => anyhow::bail!("the table is missing"),
+            };
+            let tls = listening.tls.as_ref().map(|files| tls::acceptor(files, folder));
+            Ok(Self { role, tls: tls.transpose().context("tls")?, listening, service })
+        };
+        build().with_context(|| format!("[{}]", role.table()))
+    }
+
+    pub(super) fn limits(&self) -> Limits {
+        let Listening { max_connections, header_timeout, idle_timeout, .. } = self.listening;
+        Limits { max_connections, header_timeout, idle_timeout }
+    }
+
+    pub(super) async fn answer(
+        &self,
+        request: Request<Incoming>,
+        peer: SocketAddr,
+    ) -> Response<Body> {
+        match &self.service {
+            Service::Directory(directory) => directory.answer(request, peer).await,
+            Service::ForwardAuth(forward_auth) => forward_auth.answer(request, peer).await,
+            Service::Proxy(proxy) => proxy.answer(request, peer).await,
+        }
+    }
+}
