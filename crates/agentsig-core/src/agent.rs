@@ -2,8 +2,9 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::UnixTime;
+use crate::resolve::Standing;
 use crate::scheme::{Claim, Credential};
+use crate::{Part, UnixTime};
 
 /// Proof that a request came from this agent: only the pipeline makes one, and only when every
 /// check has passed. Cheap to clone.
@@ -17,6 +18,9 @@ pub(crate) struct Proof {
     pub(crate) scheme: &'static str,
     pub(crate) claim: Box<Claim>,
     pub(crate) credential: Credential,
+    pub(crate) has_query: bool,
+    /// False only if the request is known to have none.
+    pub(crate) has_body: bool,
 }
 
 impl VerifiedAgent {
@@ -52,6 +56,33 @@ impl VerifiedAgent {
         self.0.claim.covered()
     }
 
+    /// Whether the signature vouches for all of these parts of the request.
+    ///
+    /// ```
+    /// # use agentsig_core::{Part, VerifiedAgent};
+    /// fn may_write(agent: &VerifiedAgent) -> bool {
+    ///     agent.covers(&[Part::Method, Part::Path, Part::Query, Part::Body, Part::Nonce])
+    /// }
+    /// ```
+    pub fn covers(&self, parts: &[Part]) -> bool {
+        let target = |name| {
+            self.covered().any(|it| it == name || matches!(it, "@target-uri" | "@request-target"))
+        };
+        parts.iter().all(|part| match part {
+            Part::Method => self.covered().any(|it| it == "@method"),
+            Part::Path => target("@path"),
+            Part::Query => !self.0.has_query || target("@query"),
+            Part::Body => !self.0.has_body || self.covers_body(),
+            Part::Nonce => self.replay_ruled_out(),
+        })
+    }
+
+    /// Whether your configuration names this agent. There are only so many of those, while anyone
+    /// can mint strangers.
+    pub fn standing(&self) -> Standing {
+        self.0.credential.standing
+    }
+
     /// Whether the body is the one that the agent signed.
     pub fn covers_body(&self) -> bool {
         self.0.claim.covers_body()
@@ -64,7 +95,7 @@ impl VerifiedAgent {
 
     /// What the scheme knows beyond this, if `T` is that scheme's `Details` type.
     pub fn details<T: Any>(&self) -> Option<&T> {
-        self.0.credential.details.as_ref()?.downcast_ref()
+        self.0.credential.details()
     }
 }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use http::StatusCode;
 
 use crate::scheme::Enforcement;
-use crate::text;
+use crate::{Part, text};
 
 /// Why a signature was not verified.
 ///
@@ -18,6 +18,10 @@ pub struct Failure {
     pub(crate) code: Option<&'static str>,
     pub(crate) enforcement: Option<Enforcement>,
     pub(crate) status: Option<StatusCode>,
+    /// In seconds.
+    pub(crate) retry_after: Option<u32>,
+    /// What a rule requires, for the challenge.
+    pub(crate) required: Box<[Part]>,
 }
 
 impl Failure {
@@ -32,7 +36,8 @@ impl Failure {
             detail.truncate(detail.floor_char_boundary(509));
             detail.push('…');
         }
-        Self { reason, detail, code: None, enforcement: None, status: None }
+        let (retry_after, required) = (None, Box::default());
+        Self { reason, detail, code: None, enforcement: None, status: None, retry_after, required }
     }
 
     /// Sets the scheme's own code, where [`Scheme::code`](crate::scheme::Scheme::code) could not
@@ -171,6 +176,8 @@ reasons! {
     BodyUnreadable = "body_unreadable", Unverified;
     /// The nonce store is full or did not answer.
     NonceStoreUnavailable = "nonce_store_unavailable", Unverified;
+    /// The agent has used up its allowance of requests.
+    RateLimited = "rate_limited", Unverified;
 }
 
 impl fmt::Display for Reason {

@@ -22,13 +22,19 @@
 mod agent;
 #[cfg(feature = "axum")]
 mod axum;
+mod call;
 mod error;
 mod failure;
+mod fields;
 pub mod file;
+mod ids;
+#[doc(hidden)]
+pub mod internal;
 pub mod keys;
 mod limits;
 pub mod nonce;
 mod origin;
+mod part;
 mod request;
 pub mod resolve;
 pub mod scheme;
@@ -39,15 +45,19 @@ pub mod text;
 mod time;
 mod verdict;
 mod verifier;
+mod waited;
 
 pub use self::agent::VerifiedAgent;
 pub use self::error::{BoxError, ConfigError};
 pub use self::failure::{Failure, Outcome, Reason};
 pub use self::limits::Limits;
 pub use self::origin::Origin;
-pub use self::request::RequestView;
+pub use self::part::Part;
+pub use self::request::{RequestView, UnseenBody};
 pub use self::time::{Clock, SystemClock, UnixTime};
 pub use self::verdict::{Check, Mode, SignatureVerdict, Verdict};
 pub use self::verifier::{Verifier, VerifierBuilder};
+#[doc(hidden)]
+pub use self::waited::time_waited;
 
 type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

@@ -19,10 +19,15 @@ pub struct Limits {
     pub max_components: usize,
     /// A request or response body that is buffered to be hashed. Default: 2 MiB.
     pub max_body_bytes: usize,
-    /// All such buffers at once. Default: 256 MiB.
+    /// All such buffers at once, about a quarter of it kept for named agents. Default: 256 MiB.
     pub max_buffered_bytes: usize,
     /// Time to receive a covered request body. Default: 30 s.
     pub body_timeout: Duration,
+    /// What is read and thrown away of a request body that nobody wants, so that a caller who is
+    /// still sending it can read the response. Default: 16 MiB.
+    pub max_drain_bytes: usize,
+    /// Time for that. Default: 10 s.
+    pub drain_timeout: Duration,
     /// Time to collect a response body that is to be signed. Default: 5 s.
     pub response_timeout: Duration,
     /// RSA modulus sizes. The default, 2048 to 8192 bits, can be narrowed but not widened.
@@ -38,6 +43,8 @@ impl Default for Limits {
             max_body_bytes: 2 << 20,
             max_buffered_bytes: 256 << 20,
             body_timeout: Duration::from_secs(30),
+            max_drain_bytes: 16 << 20,
+            drain_timeout: Duration::from_secs(10),
             response_timeout: Duration::from_secs(5),
             rsa_bits: crate::keys::RSA_BITS,
         }

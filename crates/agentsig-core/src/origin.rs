@@ -64,7 +64,8 @@ impl Origin {
             || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }
 
-    pub(crate) fn host(&self) -> &str {
+    /// The host, without a port.
+    pub fn host(&self) -> &str {
         &self.authority[..self.host_len]
     }
 

@@ -65,3 +65,11 @@ impl fmt::Debug for RequestView<'_> {
         write!(f, "RequestView({} {}{})", self.method(), self.origin, self.path())
     }
 }
+
+/// In a request's extensions: the request has a body, or may have one, that the verifier cannot be
+/// given, as when a gateway asks about a request's head alone.
+///
+/// Such a body never counts as covered. A signature that merely includes its digest can still be
+/// verified, and one whose scheme promises to cover the body cannot.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct UnseenBody;

@@ -1,15 +1,18 @@
+use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::request::Parts;
 use http::{HeaderMap, Response, StatusCode};
 use sha2::Sha256;
 
+use crate::call::Call;
 use crate::keys::VerifyingKey;
 use crate::scheme::{Claim, Enforcement, OutgoingResponse};
 use crate::sign::SignError;
 use crate::verifier::hash_chunks;
-use crate::{Failure, Outcome, Reason, VerifiedAgent, Verifier};
+use crate::{Failure, Origin, Outcome, Reason, VerifiedAgent, Verifier, fields};
 
 /// What the verifier found in one request. Cheap to clone.
 #[derive(Clone)]
@@ -19,9 +22,31 @@ pub struct Verdict {
     pub(crate) signatures: Option<Arc<[SignatureVerdict]>>,
     /// The scheme whose policy says that this request had to be signed.
     pub(crate) demanded_by: Option<usize>,
+    pub(crate) call: Call,
+    /// Whether the signatures were checked against cookies that were joined for the purpose.
+    pub(crate) joined_cookies: bool,
+    pub(crate) rule: Option<Arc<str>>,
+    /// The signature whose failure is the request's, whatever became of the others.
+    pub(crate) vetoed: Option<usize>,
+    /// What a rate that is only observed has to report.
+    pub(crate) noted: Option<Arc<Failure>>,
 }
 
 impl Verdict {
+    /// The verdict on an unsigned request.
+    pub(crate) fn new(verifier: &Verifier, head: &Parts) -> Self {
+        Self {
+            verifier: verifier.clone(),
+            signatures: None,
+            demanded_by: None,
+            call: Call::of(head),
+            joined_cookies: false,
+            rule: None,
+            vetoed: None,
+            noted: None,
+        }
+    }
+
     /// `Verified` if any signature is, otherwise `Invalid` if any is, otherwise `Unverified` if
     /// there is a signature at all.
     pub fn outcome(&self) -> Outcome {
@@ -45,9 +70,10 @@ impl Verdict {
         self.agents().find(|agent| agent.id() == id)
     }
 
-    /// Why the request is invalid or unverified.
+    /// Why the request is invalid or unverified. A verified request has a failure only if it is over
+    /// a rate in [`Mode::Observe`], which reports that and leaves it verified.
     pub fn failure(&self) -> Option<&Failure> {
-        self.deciding()?.failure()
+        self.deciding()?.failure().or(self.noted.as_deref())
     }
 
     /// The reason of [`failure`](Self::failure).
@@ -63,6 +89,30 @@ impl Verdict {
     /// One verdict for each signature of an enabled scheme.
     pub fn signatures(&self) -> &[SignatureVerdict] {
         self.signatures.as_deref().unwrap_or_default()
+    }
+
+    /// The name of the rule that the request was judged by, if one matched.
+    pub fn rule(&self) -> Option<&str> {
+        self.rule.as_deref()
+    }
+
+    /// The configured origin that `request`, the subject of this verdict, is addressed to.
+    pub fn origin(&self, request: &Parts) -> Option<Cow<'_, Origin>> {
+        self.verifier.origin_of(request)
+    }
+
+    /// Makes a request's headers read as they were signed, and says whether that changed any. The
+    /// layer does this itself.
+    ///
+    /// Each header that a verified signature covers becomes one line, since anyone on the way can split
+    /// it without breaking the signature. Headers that some servers would take for it, such as
+    /// `x_tenant` beside `x-tenant`, are removed.
+    pub fn align_headers(&self, headers: &mut HeaderMap) -> bool {
+        let mut changed = self.joined_cookies && fields::join_cookies(headers);
+        for agent in self.agents() {
+            changed |= fields::align(headers, &agent.0.claim);
+        }
+        changed
     }
 
     /// Whether `mode` lets this request through.
@@ -111,6 +161,9 @@ impl Verdict {
     }
 
     pub(crate) fn deciding(&self) -> Option<&SignatureVerdict> {
+        if let Some(index) = self.vetoed {
+            return self.signatures().get(index);
+        }
         self.signatures().iter().min_by_key(|signature| match signature.outcome() {
             Outcome::Verified => 0,
             Outcome::Invalid => 1,
@@ -123,25 +176,28 @@ impl fmt::Debug for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Verdict")
             .field("outcome", &self.outcome())
+            .field("rule", &self.rule())
             .field("signatures", &self.signatures())
             .finish()
     }
 }
 
 /// What the verifier found in one signature.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct SignatureVerdict {
     pub(crate) scheme: &'static str,
     pub(crate) scheme_index: usize,
     pub(crate) passed: Checks,
     pub(crate) result: Result<VerifiedAgent, Box<Rejected>>,
+    /// Why a rule took back a signature that was verified.
+    pub(crate) overruled: Option<Arc<Failure>>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Rejected {
     pub(crate) failure: Failure,
     pub(crate) check: Check,
-    pub(crate) claim: Option<Box<Claim>>,
+    pub(crate) claim: Option<Arc<Claim>>,
     pub(crate) key: Option<VerifyingKey>,
 }
 
@@ -158,12 +214,12 @@ impl SignatureVerdict {
 
     /// The agent, if this signature is verified.
     pub fn agent(&self) -> Option<&VerifiedAgent> {
-        self.result.as_ref().ok()
+        self.result.as_ref().ok().filter(|_| self.overruled.is_none())
     }
 
     /// Why it is not.
     pub fn failure(&self) -> Option<&Failure> {
-        Some(&self.result.as_ref().err()?.failure)
+        self.result.as_ref().err().map(|rejected| &rejected.failure).or(self.overruled.as_deref())
     }
 
     /// What the signature asserts, proven or not. `None` if it could not be read that far.
@@ -178,6 +234,7 @@ impl SignatureVerdict {
     pub fn checks(&self) -> impl Iterator<Item = (Check, bool)> {
         let passed = Check::ALL.into_iter().filter(|&check| self.passed.contains(check));
         let failed = self.result.as_ref().err().map(|rejected| rejected.check);
+        let failed = failed.or(self.overruled.as_ref().map(|_| Check::Rules));
         let passed = passed.filter(move |&check| Some(check) != failed);
         passed.map(|check| (check, true)).chain(failed.map(|check| (check, false)))
     }
@@ -213,6 +270,8 @@ pub enum Check {
     Body,
     /// The nonce is new.
     Nonce,
+    /// The rules and rates admit the agent. It is listed only when it fails.
+    Rules,
 }
 
 impl Check {
@@ -240,6 +299,7 @@ impl Check {
             Self::Signature => "signature",
             Self::Body => "body",
             Self::Nonce => "nonce",
+            Self::Rules => "rules",
         }
     }
 }

@@ -2,10 +2,11 @@
 //! takes a third off the cost of verifying theirs.
 //!
 //! Strangers can own keys, so a table must be earned by many valid signatures, and all tables of the
-//! process share a memory budget and a rate limit.
+//! process share a memory budget and a rate limit. A named agent's key takes a stranger's table when
+//! there is no other room, and has a rate limit of its own.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, Mutex, Weak};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -38,6 +39,7 @@ pub(super) struct Heat(Arc<Slot>);
 struct Slot {
     successes: AtomicU32,
     used: AtomicBool,
+    named: AtomicBool,
     table: ArcSwapOption<KeyTable>,
 }
 
@@ -58,7 +60,23 @@ impl Heat {
             && BUDGET.try_lock().is_ok_and(|mut budget| budget.admit(&self.0, Instant::now()))
         {
             self.force(minus_a);
+            // Its place may have gone to another key while the table was being built.
+            let budget = BUDGET.lock().unwrap_or_else(PoisonError::into_inner);
+            if !budget.holders.iter().any(|holder| holder.as_ptr() == Arc::as_ptr(&self.0)) {
+                self.0.table.store(None);
+            }
         }
+    }
+
+    pub(super) fn favour(&self) {
+        if !self.0.named.load(Relaxed) {
+            self.0.named.store(true, Relaxed);
+        }
+    }
+
+    #[cfg(feature = "test-util")]
+    pub(super) fn has_table(&self) -> bool {
+        self.0.table.load().is_some()
     }
 
     pub(super) fn force(&self, minus_a: &EdwardsPoint) {
@@ -68,17 +86,19 @@ impl Heat {
 
 struct Budget {
     holders: Vec<Weak<Slot>>,
-    built_at: Option<Instant>,
+    /// For strangers, and for named agents.
+    built_at: [Option<Instant>; 2],
     swept_at: Option<Instant>,
 }
 
 impl Budget {
     const fn new() -> Self {
-        Self { holders: Vec::new(), built_at: None, swept_at: None }
+        Self { holders: Vec::new(), built_at: [None; 2], swept_at: None }
     }
 
     fn admit(&mut self, slot: &Arc<Slot>, now: Instant) -> bool {
-        if self.built_at.is_some_and(|at| now - at < BUILD_INTERVAL) {
+        let named = slot.named.load(Relaxed);
+        if self.built_at[usize::from(named)].is_some_and(|at| now - at < BUILD_INTERVAL) {
             return false;
         }
         self.holders.retain(|holder| holder.strong_count() > 0);
@@ -86,12 +106,22 @@ impl Budget {
             self.swept_at = Some(now);
             self.holders.retain(|holder| holder.upgrade().is_some_and(|slot| slot.keep_if_used()));
         }
-        if self.holders.len() >= MAX_TABLES {
+        if self.holders.len() >= MAX_TABLES && !(named && self.evict_stranger()) {
             return false;
         }
-        self.built_at = Some(now);
+        self.built_at[usize::from(named)] = Some(now);
         slot.used.store(true, Relaxed);
         self.holders.push(Arc::downgrade(slot));
+        true
+    }
+
+    fn evict_stranger(&mut self) -> bool {
+        let is_stranger =
+            |holder: &Weak<Slot>| holder.upgrade().is_none_or(|it| !it.named.load(Relaxed));
+        let Some(index) = self.holders.iter().position(is_stranger) else { return false };
+        if let Some(slot) = self.holders.remove(index).upgrade() {
+            slot.table.store(None);
+        }
         true
     }
 }
@@ -126,6 +156,23 @@ mod tests {
         assert!(budget.admit(&slot, now));
         assert!(!budget.admit(&slot, now + BUILD_INTERVAL / 2));
         assert!(budget.admit(&slot, now + BUILD_INTERVAL));
+    }
+
+    #[test]
+    fn a_named_agents_key_takes_a_busy_strangers_table_and_never_the_reverse() {
+        let (mut budget, mut now) = (Budget::new(), Instant::now());
+        let slot = |named: bool| Arc::new(Slot { named: named.into(), ..Slot::default() });
+        let strangers: Vec<_> = (0..MAX_TABLES).map(|_| slot(false)).collect();
+        for stranger in &strangers {
+            now += BUILD_INTERVAL;
+            assert!(budget.admit(stranger, now));
+        }
+        strangers[0].table.store(Some(Arc::new(Table::new(&ED25519_BASEPOINT_POINT))));
+        let named = slot(true);
+        assert!(budget.admit(&named, now), "strangers' builds do not delay it");
+        assert!(strangers[0].table.load().is_none());
+        assert!(!budget.admit(&slot(false), now + BUILD_INTERVAL));
+        assert_eq!(budget.holders.len(), MAX_TABLES);
     }
 
     #[test]

@@ -103,6 +103,21 @@ impl VerifyingKey {
         }
     }
 
+    /// Whether an Ed25519 key has a table now.
+    #[cfg(all(feature = "hot-keys", feature = "test-util"))]
+    #[doc(hidden)]
+    pub fn has_table(&self) -> bool {
+        matches!(self.material(), Material::Ed25519(key) if key.heat.has_table())
+    }
+
+    /// Marks the key as a named agent's, which comes before strangers' keys for a table.
+    pub(crate) fn favour(&self) {
+        #[cfg(feature = "hot-keys")]
+        if let Material::Ed25519(key) = self.material() {
+            key.heat.favour();
+        }
+    }
+
     pub(super) fn new(material: Material) -> Self {
         Self(Arc::new(Inner { material, thumbprint: OnceLock::new() }))
     }

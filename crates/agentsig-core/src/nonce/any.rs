@@ -16,6 +16,11 @@ impl AnyNonceStore {
         Self(Arc::new(store))
     }
 
+    /// Whether `other` is a clone of this.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     /// Records `nonce`. Unless it is new, that fails as `replayed` or `nonce_store_unavailable`.
     pub async fn spend(&self, nonce: &Nonce<'_>) -> Result<(), Failure> {
         match self.0.record_boxed(nonce).await {

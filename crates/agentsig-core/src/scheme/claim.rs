@@ -11,13 +11,15 @@ use crate::keys::Algorithm;
 pub struct Claim {
     agent: String,
     key_id: String,
-    validity: Validity,
+    pub(crate) validity: Validity,
     covered: Vec<Cow<'static, str>>,
     nonce: Option<String>,
     pub(crate) signature: Vec<u8>,
     pub(crate) algorithm: Option<Algorithm>,
     pub(crate) base: Option<String>,
     pub(crate) body: BodyRule,
+    /// Whether the signature fails unless the body can be checked.
+    pub(crate) promises_body: bool,
     pub(crate) concealed: bool,
 }
 
@@ -50,6 +52,7 @@ impl Claim {
             algorithm: None,
             base: None,
             body: BodyRule::Uncovered,
+            promises_body: false,
             concealed: false,
         }
     }
@@ -87,6 +90,7 @@ impl Claim {
         if matches!(self.body, BodyRule::Uncovered) {
             self.body = BodyRule::Empty;
         }
+        self.promises_body = true;
         self
     }
 

@@ -16,7 +16,11 @@ pub struct Credential {
     pub(crate) enforcement: Option<Enforcement>,
     pub(crate) details: Option<Box<dyn Any + Send + Sync>>,
     pub(crate) sign_response: Option<SignResponse>,
+    pub(crate) next: Option<Box<Self>>,
 }
+
+/// The keys that one signature is tried with, each at the cost of a verification.
+const MAX_CANDIDATES: usize = 4;
 
 pub(crate) type SignResponse =
     Box<dyn Fn(OutgoingResponse<'_>) -> Result<(), SignError> + Send + Sync>;
@@ -25,7 +29,33 @@ impl Credential {
     /// The key to check the signature with.
     pub fn new(key: VerifyingKey) -> Self {
         let standing = Standing::Stranger;
-        Self { key, standing, enforcement: None, details: None, sign_response: None }
+        Self { key, standing, enforcement: None, details: None, sign_response: None, next: None }
+    }
+
+    /// Adds another key of the same agent, to try if this one does not match. At most four keys are
+    /// tried, and the rest are dropped.
+    #[must_use]
+    pub fn or(mut self, other: Self) -> Self {
+        let (mut slot, mut rest) = (&mut self.next, Some(Box::new(other)));
+        for _ in 1..MAX_CANDIDATES {
+            if slot.is_none() {
+                *slot = rest.take();
+            }
+            let Some(next) = slot else { return self };
+            slot = &mut next.next;
+        }
+        *slot = None;
+        self
+    }
+
+    /// The key.
+    pub fn key(&self) -> &VerifyingKey {
+        &self.key
+    }
+
+    /// The value given to [`with_details`](Self::with_details), if it is a `T`.
+    pub fn details<T: Any>(&self) -> Option<&T> {
+        self.details.as_ref()?.downcast_ref()
     }
 
     /// Says whether the scheme's own configuration names the agent.

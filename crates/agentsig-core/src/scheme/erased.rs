@@ -31,6 +31,15 @@ pub(crate) trait AnyScheme: Send + Sync {
         lookup: Lookup,
         context: Context,
     ) -> BoxFuture<'a, Result<Credential, Failure>>;
+    fn refresh<'a>(
+        &'a self,
+        claim: &'a Claim,
+        failed: &'a Credential,
+        context: Context,
+    ) -> BoxFuture<'a, Option<Credential>>;
+    fn verified(&self, claim: &Claim, credential: &Credential, context: Context);
+    fn window_settings(&self) -> Option<String>;
+    fn invite(&self, headers: &mut HeaderMap);
     fn code(&self, reason: Reason) -> Option<&'static str>;
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes>;
     fn challenge(&self, refusal: &Refusal<'_>, headers: &mut HeaderMap);
@@ -72,6 +81,27 @@ impl<S: Scheme> AnyScheme for S {
     ) -> BoxFuture<'a, Result<Credential, Failure>> {
         let lookup = lookup.downcast().expect("a lookup returns to the scheme that made it");
         Box::pin(Scheme::resolve(self, claim, *lookup, context))
+    }
+
+    fn refresh<'a>(
+        &'a self,
+        claim: &'a Claim,
+        failed: &'a Credential,
+        context: Context,
+    ) -> BoxFuture<'a, Option<Credential>> {
+        Box::pin(Scheme::refresh(self, claim, failed, context))
+    }
+
+    fn verified(&self, claim: &Claim, credential: &Credential, context: Context) {
+        Scheme::verified(self, claim, credential, context);
+    }
+
+    fn window_settings(&self) -> Option<String> {
+        Scheme::window_settings(self)
+    }
+
+    fn invite(&self, headers: &mut HeaderMap) {
+        Scheme::invite(self, headers);
     }
 
     fn code(&self, reason: Reason) -> Option<&'static str> {

@@ -6,7 +6,7 @@ pub(crate) mod erased;
 mod refusal;
 mod validity;
 
-use std::future::Ready;
+use std::future::{Ready, ready};
 
 use bytes::Bytes;
 use http::request::Parts;
@@ -62,6 +62,33 @@ pub trait Scheme: Send + Sync + 'static {
         context: Context,
     ) -> impl Future<Output = Result<Credential, Failure>> + Send;
 
+    /// Looks for the agent's key once more, after the signature did not match `failed`: the agent
+    /// may have replaced a key that is cached. Any forger can cause this, so limit how often it fetches.
+    fn refresh(
+        &self,
+        claim: &Claim,
+        failed: &Credential,
+        context: Context,
+    ) -> impl Future<Output = Option<Credential>> + Send {
+        let _ = (claim, failed, context);
+        ready(None)
+    }
+
+    /// Told that the signature matches the credential's key, for a cache that keeps what works.
+    fn verified(&self, claim: &Claim, credential: &Credential, context: Context) {
+        let _ = (claim, credential, context);
+    }
+
+    /// A text that differs whenever a setting that bears on a signature's [`Validity`] does.
+    ///
+    /// When a running layer's settings are replaced, older signatures are still held to the older
+    /// windows, since their nonces were recorded for no longer. That takes a second parse, which an
+    /// equal text saves. With `None` every replacement counts as a change, and after 32 changes all
+    /// signatures from before the first are refused.
+    fn window_settings(&self) -> Option<String> {
+        None
+    }
+
     /// The scheme's own code for a reason, if it has one.
     fn code(&self, reason: Reason) -> Option<&'static str> {
         let _ = reason;
@@ -80,6 +107,12 @@ pub trait Scheme: Send + Sync + 'static {
     /// Adds the headers that ask an unsigned caller for a signature.
     fn challenge(&self, refusal: &Refusal<'_>, headers: &mut HeaderMap) {
         let _ = (refusal, headers);
+    }
+
+    /// Adds the headers that invite a signature to the response to an unsigned request that was let
+    /// through. A cache may keep that response, so they must hold nothing that is for one use.
+    fn invite(&self, headers: &mut HeaderMap) {
+        let _ = headers;
     }
 
     /// For a request that has no verified signature: a lookup that says whether it should have had

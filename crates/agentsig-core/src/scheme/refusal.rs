@@ -24,6 +24,12 @@ impl Refusal<'_> {
         self.failure?.code()
     }
 
+    /// The components that a rule requires and this request needs, by RFC 9421's names, for the
+    /// challenge to ask for. Those that the signature had are among them, so that an answer keeps them.
+    pub fn missing(&self) -> impl Iterator<Item = &'static str> {
+        self.failure.into_iter().flat_map(|it| &it.required).filter_map(|part| part.component())
+    }
+
     /// The status that all schemes share for this reason, if there is one. It replaces the scheme's.
     pub fn shared_status(&self) -> Option<StatusCode> {
         self.status

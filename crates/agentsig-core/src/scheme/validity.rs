@@ -55,6 +55,14 @@ impl Validity {
         self.last + Duration::from_secs(1)
     }
 
+    pub(crate) fn first(&self) -> UnixTime {
+        self.first
+    }
+
+    pub(crate) fn last(&self) -> UnixTime {
+        self.last
+    }
+
     /// Whether the signature may pass at `now`.
     pub fn check(&self, now: UnixTime) -> Result<(), Failure> {
         let created = self.created;

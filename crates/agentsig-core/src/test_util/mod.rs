@@ -24,7 +24,7 @@ pub fn verified_agent(
     let validity = Validity::around(SystemClock.now(), Duration::ZERO, Duration::ZERO);
     let claim = Box::new(Claim::new(id, "test", validity, Vec::new()));
     let credential = Credential::new(Secret::generate().into()).with_details(details);
-    VerifiedAgent(Arc::new(Proof { scheme, claim, credential }))
+    VerifiedAgent(Arc::new(Proof { scheme, claim, credential, has_query: true, has_body: true }))
 }
 
 /// A clock that moves only when told to. Clones share their time.

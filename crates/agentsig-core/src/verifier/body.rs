@@ -3,6 +3,7 @@
 use std::pin::Pin;
 
 use bytes::Bytes;
+use http::StatusCode;
 use sha2::digest::Output;
 use sha2::{Digest, Sha256, Sha512};
 
@@ -14,6 +15,7 @@ type Read<'b> = Result<&'b [Bytes], Failure>;
 pub(super) struct Body<'r, 'b> {
     reader: Pin<&'r mut (dyn Future<Output = Read<'b>> + Send)>,
     max_bytes: usize,
+    unseen: bool,
     read: Option<Read<'b>>,
     sha256: Option<[u8; 32]>,
     sha512: Option<[u8; 64]>,
@@ -23,8 +25,17 @@ impl<'r, 'b> Body<'r, 'b> {
     pub(super) fn new(
         reader: Pin<&'r mut (dyn Future<Output = Read<'b>> + Send)>,
         max_bytes: usize,
+        unseen: bool,
     ) -> Self {
-        Self { reader, max_bytes, read: None, sha256: None, sha512: None }
+        let read = unseen.then(|| {
+            let detail = "the signature covers the body, which the verifier was not shown";
+            Err(Failure::new(Reason::BodyUnreadable, detail).with_status(StatusCode::FORBIDDEN))
+        });
+        Self { reader, max_bytes, unseen, read, sha256: None, sha512: None }
+    }
+
+    pub(super) fn is_unseen(&self) -> bool {
+        self.unseen
     }
 
     pub(super) async fn is_empty(&mut self) -> Result<bool, Failure> {

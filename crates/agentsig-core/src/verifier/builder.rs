@@ -6,6 +6,7 @@ use bytes::Bytes;
 use http::Response;
 
 use super::{Config, MapRefusal, Origins, Verifier};
+use crate::ids::AgentIds;
 use crate::keys::RSA_BITS;
 use crate::nonce::{AnyNonceStore, NonceStore};
 use crate::scheme::Scheme;
@@ -18,11 +19,11 @@ pub struct VerifierBuilder {
     origins: Vec<String>,
     aliases: Vec<(String, String)>,
     allow_http: bool,
-    schemes: Vec<Box<dyn AnyScheme>>,
+    schemes: Vec<Arc<dyn AnyScheme>>,
     allowed: Option<Vec<String>>,
     named: Vec<String>,
     nonces: Option<AnyNonceStore>,
-    clock: Box<dyn Clock>,
+    clock: Arc<dyn Clock>,
     limits: Limits,
     map_refusal: Option<MapRefusal>,
 }
@@ -37,7 +38,7 @@ impl VerifierBuilder {
             allowed: None,
             named: Vec::new(),
             nonces: None,
-            clock: Box::new(SystemClock),
+            clock: Arc::new(SystemClock),
             limits: Limits::default(),
             map_refusal: None,
         }
@@ -46,7 +47,7 @@ impl VerifierBuilder {
     /// Accepts a scheme. The order decides which of several verified signatures gives the
     /// [`VerifiedAgent`](crate::VerifiedAgent), and the first scheme refuses unsigned requests.
     pub fn scheme(mut self, scheme: impl Scheme) -> Self {
-        self.schemes.push(Box::new(scheme));
+        self.schemes.push(Arc::new(scheme));
         self
     }
 
@@ -71,6 +72,9 @@ impl VerifierBuilder {
 
     /// Allows only the agents with these ids, and those of other calls. Others are `not_allowed`
     /// before any lookup. An empty list allows nobody; without a call, any agent is allowed.
+    ///
+    /// `*` stands for the first label of a host, as in `https://*.signer.example`. Agents that only
+    /// match such an id are allowed, but not [named](Self::name_agents).
     pub fn allow(mut self, ids: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.allowed.get_or_insert_default().extend(ids.into_iter().map(Into::into));
         self
@@ -92,7 +96,7 @@ impl VerifierBuilder {
 
     /// Sets the clock.
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.clock = Box::new(clock);
+        self.clock = Arc::new(clock);
         self
     }
 
@@ -107,7 +111,7 @@ impl VerifierBuilder {
         mut self,
         map: impl Fn(&Verdict, Response<Bytes>) -> Response<Bytes> + Send + Sync + 'static,
     ) -> Self {
-        self.map_refusal = Some(Box::new(map));
+        self.map_refusal = Some(Arc::new(map));
         self
     }
 
@@ -117,12 +121,18 @@ impl VerifierBuilder {
         self.check_schemes()?;
         self.check_limits()?;
         let allowed = self.allowed.as_deref().map(|ids| self.canonical(ids)).transpose()?;
-        let mut named = self.canonical(&self.named)?;
-        named.extend(allowed.iter().flatten().cloned());
+        let named = self.canonical(&self.named)?;
+        if named.has_wildcards() {
+            tracing::warn!(
+                "an id with * names no agent, since there is no end of those that match it"
+            );
+        }
+        let named = allowed.iter().chain([&named]).flat_map(AgentIds::exact);
+        let named = named.map(str::to_owned).collect();
         let headers: HashSet<_> = self.schemes.iter().flat_map(|scheme| scheme.headers()).collect();
         Ok(Verifier(Arc::new(Config {
             origins,
-            schemes: self.schemes,
+            schemes: self.schemes.into(),
             headers: headers.into_iter().collect(),
             allowed,
             named,
@@ -130,6 +140,8 @@ impl VerifierBuilder {
             clock: self.clock,
             limits: self.limits,
             map_refusal: self.map_refusal,
+            retired: Default::default(),
+            compared: Arc::default(),
         })))
     }
 
@@ -166,14 +178,8 @@ impl VerifierBuilder {
         Err(ConfigError::new(problem))
     }
 
-    fn canonical(&self, ids: &[String]) -> Result<HashSet<String>, ConfigError> {
-        let canonical = |id: &String| {
-            self.schemes.iter().find_map(|scheme| scheme.canonical_id(id)).ok_or_else(|| {
-                let id = crate::text::without_secrets(id);
-                ConfigError::new(format!("{id:?} is not an agent id of any enabled scheme"))
-            })
-        };
-        ids.iter().map(canonical).collect()
+    fn canonical(&self, ids: &[String]) -> Result<AgentIds, ConfigError> {
+        AgentIds::new(ids, |id| self.schemes.iter().find_map(|scheme| scheme.canonical_id(id)))
     }
 }
 

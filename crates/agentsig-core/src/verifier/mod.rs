@@ -1,14 +1,20 @@
+mod attempt;
 mod body;
 mod builder;
+mod keys;
+mod nested;
 mod origins;
+mod parse;
 mod pipeline;
 mod refusal;
+mod retired;
 mod telemetry;
+mod waiting;
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fmt;
-use std::future::ready;
-use std::pin::pin;
+use std::future::{pending, ready};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -18,9 +24,12 @@ use http::{HeaderName, Request, Response};
 pub(crate) use self::body::hash_chunks;
 pub use self::builder::VerifierBuilder;
 use self::origins::Origins;
+pub use self::pipeline::{Examination, Sender};
+pub use self::telemetry::{Timer, report};
+use crate::ids::AgentIds;
 use crate::nonce::AnyNonceStore;
 use crate::scheme::erased::AnyScheme;
-use crate::{Clock, Failure, Limits, UnixTime, Verdict};
+use crate::{Clock, Failure, Limits, Origin, UnixTime, Verdict};
 
 /// Decides who sent a request. Cheap to clone; clones share their nonce store.
 ///
@@ -30,21 +39,24 @@ use crate::{Clock, Failure, Limits, UnixTime, Verdict};
 #[derive(Clone)]
 pub struct Verifier(Arc<Config>);
 
+#[derive(Clone)]
 struct Config {
     origins: Origins,
-    schemes: Vec<Box<dyn AnyScheme>>,
+    schemes: Arc<[Arc<dyn AnyScheme>]>,
     /// Every scheme's headers, each once.
     headers: Vec<HeaderName>,
     /// `None` allows any agent.
-    allowed: Option<HashSet<String>>,
+    allowed: Option<AgentIds>,
     named: HashSet<String>,
     nonces: AnyNonceStore,
-    clock: Box<dyn Clock>,
+    clock: Arc<dyn Clock>,
     limits: Limits,
     map_refusal: Option<MapRefusal>,
+    retired: retired::Retired,
+    compared: Arc<nested::Compared>,
 }
 
-type MapRefusal = Box<dyn Fn(&Verdict, Response<Bytes>) -> Response<Bytes> + Send + Sync>;
+type MapRefusal = Arc<dyn Fn(&Verdict, Response<Bytes>) -> Response<Bytes> + Send + Sync>;
 
 impl Verifier {
     /// Starts a verifier for requests to `origin`, such as `https://api.example.com`: the URL that
@@ -64,7 +76,8 @@ impl Verifier {
         head.version = request.version();
         head.headers = request.headers().clone();
         head.extensions = request.extensions().clone();
-        self.verify_streaming(&head, ready(Ok(std::slice::from_ref(request.body())))).await
+        let body = ready(Ok(std::slice::from_ref(request.body())));
+        self.run(&head, request.body().is_empty(), body).await
     }
 
     /// Verifies a request whose body has yet to be read, and records its nonces.
@@ -76,11 +89,18 @@ impl Verifier {
         head: &Parts,
         body: impl Future<Output = Result<&'b [Bytes], Failure>> + Send,
     ) -> Verdict {
-        let timer = telemetry::Timer::start();
-        let body = pin!(body);
-        let mut body = body::Body::new(body, self.0.limits.max_body_bytes);
-        let verdict = self.run(head, &mut body).await;
-        telemetry::report(&verdict, timer);
+        self.run(head, false, body).await
+    }
+
+    async fn run<'b>(
+        &self,
+        head: &Parts,
+        is_empty: bool,
+        body: impl Future<Output = Result<&'b [Bytes], Failure>> + Send,
+    ) -> Verdict {
+        let timer = Timer::start();
+        let verdict = self.examine(head, pending()).await.conclude(is_empty, body).await;
+        report(&verdict, timer);
         verdict
     }
 
@@ -92,12 +112,54 @@ impl Verifier {
             return None;
         }
         telemetry::report_unsigned();
-        Some(Verdict { verifier: self.clone(), signatures: None, demanded_by: None })
+        Some(Verdict::new(self, head))
     }
 
     /// The limits in force.
     pub fn limits(&self) -> &Limits {
         &self.0.limits
+    }
+
+    /// This verifier as the successor of `previous`: with its nonce store, and with what keeps a
+    /// wider window from reopening a replay.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn succeeding(&self, previous: &Self) -> Self {
+        let (new, old) = (&*self.0, &*previous.0);
+        let retired = old.retired.after(&old.schemes, &new.schemes, previous.now());
+        let (nonces, compared) = (old.nonces.clone(), old.compared.clone());
+        Self(Arc::new(Config { nonces, retired, compared, ..new.clone() }))
+    }
+
+    /// This verifier with more named agents, given by canonical id.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn naming<'a>(&self, ids: impl Iterator<Item = &'a str>) -> Self {
+        let mut config = Config::clone(&self.0);
+        config.named.extend(ids.map(str::to_owned));
+        Self(Arc::new(config))
+    }
+
+    /// Whether both stem from one builder.
+    #[doc(hidden)]
+    pub fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0.schemes, &other.0.schemes)
+    }
+
+    /// Whether a request can be addressed to this host.
+    #[doc(hidden)]
+    pub fn serves_host(&self, host: &str) -> bool {
+        self.0.origins.serves_host(host)
+    }
+
+    /// Whether the allow-list, if there is one, has all of `ids`.
+    #[doc(hidden)]
+    pub fn allows(&self, ids: &AgentIds) -> bool {
+        self.0.allowed.as_ref().is_none_or(|allowed| allowed.includes(ids))
+    }
+
+    pub(crate) fn origin_of(&self, head: &Parts) -> Option<Cow<'_, Origin>> {
+        self.0.origins.select(head).ok()
     }
 
     pub(crate) fn canonical_id(&self, id: &str) -> Option<String> {

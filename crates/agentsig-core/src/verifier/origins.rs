@@ -9,7 +9,7 @@ use http::uri::Authority;
 use crate::origin::host_and_port;
 use crate::{ConfigError, Failure, Origin, Reason};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Origins {
     /// Never empty. A host may start with `*.`.
     origins: Vec<Origin>,
@@ -82,10 +82,33 @@ impl Origins {
         {
             return Err(malformed("Host and :authority disagree"));
         }
-        origin.ok_or_else(|| {
-            let detail = format!("the request is for {named}, which is not a configured origin");
-            Failure::new(Reason::WrongOrigin, detail)
+        origin.ok_or_else(|| Failure::new(Reason::WrongOrigin, self.explain(named)))
+    }
+
+    /// `host` may start with `*.`.
+    pub(super) fn serves_host(&self, host: &str) -> bool {
+        let parent = |host| str::split_once(host, '.').map(|(_, parent)| parent);
+        self.origins.iter().map(Origin::host).any(|ours| {
+            ours == host
+                || ((ours.starts_with('*') || host.starts_with('*'))
+                    && parent(ours) == parent(host))
         })
+    }
+
+    fn explain(&self, host: &Authority) -> String {
+        // A detail is cut at 512 bytes, and the fix must survive a long host or many origins.
+        let host = &host.as_str()[..host.as_str().floor_char_boundary(80)];
+        let mut shown: Vec<_> = self.origins.iter().take(4).map(Origin::to_string).collect();
+        if self.origins.len() > shown.len() {
+            shown.push(format!("{} more", self.origins.len() - shown.len()));
+        }
+        let target = self.origins.iter().find(|origin| !origin.host().contains('*'));
+        let target = target.unwrap_or(self.first()).to_string().replace('*', "NAME");
+        format!(
+            "the request is for {host}, which is not a configured origin ({}); if a proxy of yours \
+             rewrites Host, add the host alias {host:?} for {target:?}",
+            shown.join(", ")
+        )
     }
 
     fn find(&self, authority: &Authority) -> Option<Cow<'_, Origin>> {

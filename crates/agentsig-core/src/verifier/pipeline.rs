@@ -1,181 +1,182 @@
 //! The steps from a request to its verdict. A `VerifiedAgent` is made here and nowhere else.
 
+use std::fmt;
+use std::pin::pin;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue};
 
+use super::attempt::{Attempt, Failed, reject};
 use super::body::Body;
+use super::waiting::{Patience, Waited, for_all};
 use super::{Config, Verifier};
 use crate::agent::Proof;
 use crate::nonce::Nonce;
 use crate::resolve::Standing;
-use crate::scheme::erased::{Lookup, Parsed};
-use crate::scheme::{BodyRule, Claim, Context, Credential};
-use crate::verdict::{Checks, Rejected};
-use crate::{Check, Failure, Reason, RequestView, SignatureVerdict, Verdict, VerifiedAgent};
+use crate::scheme::{BodyRule, Claim, Credential};
+use crate::verdict::Checks;
+use crate::{Check, Failure, Reason, SignatureVerdict, UnseenBody, Verdict, VerifiedAgent, fields};
 
-/// One signature on its way through: `Ok` for as long as every check has passed.
-struct Attempt<T> {
-    scheme: usize,
-    passed: Checks,
-    state: Result<(Box<Claim>, T), Box<Rejected>>,
+/// A request that has been through every step that needs no body.
+pub struct Examination<'r> {
+    verifier: &'r Verifier,
+    head: &'r Parts,
+    attempts: Vec<Attempt<Credential>>,
+    waited: Waited,
+    /// Once it has been looked up.
+    demanded_by: Option<Option<usize>>,
 }
 
-type Failed = (Check, Failure);
+/// What is known of a request's sender by the time that its body is read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sender {
+    /// It does not claim to be a named agent.
+    Stranger,
+    /// It claims to be one, in a signature that cannot be checked without the body.
+    Claimed,
+    /// A named agent's signature holds.
+    Named,
+}
 
 impl Verifier {
-    pub(super) async fn run(&self, head: &Parts, body: &mut Body<'_, '_>) -> Verdict {
-        let config = &*self.0;
-        let mut proven = Vec::new();
-        for attempt in config.parse(head) {
-            proven.push(config.prove(attempt, body).await);
+    /// The steps before the body. `meanwhile` is polled while lookups wait, and if it ends, those
+    /// for strangers are given up.
+    #[doc(hidden)]
+    pub async fn examine<'r>(
+        &'r self,
+        head: &'r Parts,
+        meanwhile: impl Future<Output = ()> + Send,
+    ) -> Examination<'r> {
+        let (config, patience, mut waited) = (&*self.0, Patience::default(), Waited::default());
+        let lookups = pin!(async {
+            let attempts = for_all(config.parse(head), |it| config.identify(it, &patience)).await;
+            let none_left = attempts.iter().all(|attempt| attempt.state.is_err());
+            (attempts, if none_left { Some(config.demanded_by(head).await) } else { None })
+        });
+        let meanwhile = pin!(meanwhile);
+        let (attempts, demanded_by) = waited.during(lookups, Some((&patience, meanwhile))).await;
+        Examination { verifier: self, head, attempts, waited, demanded_by }
+    }
+}
+
+impl Examination<'_> {
+    /// Who the body is read for.
+    pub fn sender(&self) -> Sender {
+        let senders = self.attempts.iter().map(|attempt| match &attempt.state {
+            Ok((claim, credential)) if credential.standing == Standing::Named => match claim.body {
+                BodyRule::InBase(_) => Sender::Claimed,
+                _ => Sender::Named,
+            },
+            _ => Sender::Stranger,
+        });
+        senders.max().unwrap_or(Sender::Stranger)
+    }
+
+    /// The remaining steps. `is_empty` says that the request is known to have no body.
+    pub async fn conclude<'b>(
+        mut self,
+        is_empty: bool,
+        body: impl Future<Output = Result<&'b [Bytes], Failure>> + Send,
+    ) -> Verdict {
+        let (config, head) = (&*self.verifier.0, self.head);
+        let unseen = head.extensions.get::<UnseenBody>().is_some();
+        let body = pin!(body);
+        let mut body = Body::new(body, config.limits.max_body_bytes, unseen);
+        let mut proven = Vec::with_capacity(self.attempts.len());
+        for attempt in self.attempts {
+            let attempt = config.check_body(attempt, &mut body, &mut self.waited).await;
+            proven.push(without_conflict(attempt, &proven));
         }
         // Nonces wait for every signature, so that none is recorded while a body is still arriving.
+        let has_body = unseen || !is_empty;
         let mut signatures = Vec::with_capacity(proven.len());
         for attempt in proven {
-            signatures.push(config.conclude(attempt).await);
+            signatures.push(config.conclude(attempt, head, has_body).await);
         }
-        let signatures = (!signatures.is_empty()).then(|| signatures.into());
-        let mut verdict = Verdict { verifier: self.clone(), signatures, demanded_by: None };
+        let mut verdict = Verdict::new(self.verifier, head);
+        verdict.signatures = (!signatures.is_empty()).then(|| signatures.into());
+        verdict.joined_cookies = verdict.agent().is_some() && fields::has_split_cookies(head);
         if verdict.agent().is_none() {
-            verdict.demanded_by = config.demanded_by(head).await;
+            verdict.demanded_by = match self.demanded_by {
+                Some(known) => known,
+                None => self.waited.during(pin!(config.demanded_by(head)), None).await,
+            };
         }
         verdict
     }
 }
 
+impl fmt::Debug for Examination<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Examination").finish_non_exhaustive()
+    }
+}
+
 impl Config {
-    /// Detects and parses, within the limits, and checks the origin.
-    fn parse(&self, head: &Parts) -> Vec<Attempt<Lookup>> {
-        let Some(first) = self.schemes.iter().position(|scheme| scheme.detect(&head.headers))
-        else {
-            return Vec::new();
-        };
-        let over_limit = |scheme, detail: String| {
-            vec![Attempt::parsed(scheme, Err(Failure::new(Reason::Malformed, detail)))]
-        };
-        let max = self.limits.max_header_bytes;
-        if let Some(size) = self.oversize(&head.headers) {
-            return over_limit(
-                first,
-                format!("the signature headers take {size} bytes; the limit is {max}"),
-            );
-        }
-
-        // A wrong origin matters only if a signature turns out to be for us, so parse regardless.
-        let origin = self.origins.select(head);
-        let view = RequestView::new(origin.as_deref().unwrap_or(self.origins.first()), head);
-        let max = self.limits.max_signatures;
-        let mut attempts = Vec::with_capacity(1);
-        for (index, scheme) in self.schemes.iter().enumerate().skip(first) {
-            if index == first || scheme.detect(&head.headers) {
-                let most = (max - attempts.len()).saturating_add(1);
-                let mut found = |parsed| attempts.push(Attempt::parsed(index, parsed));
-                scheme.parse(view, &self.limits, most, &mut found);
-            }
-            if attempts.len() > max {
-                return over_limit(
-                    attempts[0].scheme,
-                    format!("the request has over {max} signatures"),
-                );
-            }
-        }
-        match origin {
-            Ok(_) => attempts,
-            Err(failure) => attempts.into_iter().map(|it| it.misaddressed(&failure)).collect(),
-        }
-    }
-
-    /// The size of the signature headers, if it is over the limit.
-    fn oversize(&self, headers: &HeaderMap) -> Option<usize> {
-        let over = |size: &usize| *size > self.limits.max_header_bytes;
-        // Adding up all headers is quicker than looking up ours, and nearly always settles it.
-        Some(headers.values().map(HeaderValue::len).sum()).filter(over)?;
-        let ours = self.headers.iter().flat_map(|name| headers.get_all(name));
-        Some(ours.map(HeaderValue::len).sum()).filter(over)
-    }
-
-    /// Everything between parsing and the nonce.
-    async fn prove(
+    async fn check_body(
         &self,
-        attempt: Attempt<Lookup>,
+        mut attempt: Attempt<Credential>,
         body: &mut Body<'_, '_>,
+        waited: &mut Waited,
     ) -> Attempt<Credential> {
-        let Attempt { scheme, mut passed, state } = attempt;
-        let (mut claim, lookup) = match state {
-            Ok(parsed) => parsed,
-            Err(rejected) => return Attempt { scheme, passed, state: Err(rejected) },
-        };
-        passed.insert(Check::Origin);
-        let state = match self.find_key(scheme, &claim, lookup, &mut passed).await {
-            Ok(credential) => {
-                match check_signature(&mut claim, &credential, body, &mut passed).await {
-                    Ok(()) => Ok((claim, credential)),
-                    Err(failed) => Err(reject(failed, Some(claim), Some(credential))),
-                }
-            }
-            Err(mut failed) => {
-                if claim.concealed
-                    && matches!(failed.1.reason(), Reason::UnknownKey | Reason::NotAllowed)
+        let Attempt { scheme, passed, state } = &mut attempt;
+        let checked = match state {
+            Ok((claim, credential)) => match &claim.body {
+                BodyRule::InBase(build) => match passed.step(Check::Body, body.sha256().await) {
+                    Ok(hash) => {
+                        claim.base = Some(build(&hash));
+                        let checked = pin!(self.check_signature(*scheme, claim, credential));
+                        passed.step(Check::Signature, waited.during(checked, None).await)
+                    }
+                    Err(failed) => Err(failed),
+                },
+                _ => check_digests(claim, body, passed).await,
+            },
+            Err(rejected) => {
+                if rejected.claim.as_ref().is_some_and(|claim| claim.concealed)
+                    && matches!(rejected.failure.reason(), Reason::UnknownKey | Reason::NotAllowed)
                     && let Err(failure) = body.sha256().await
                 {
-                    failed = (Check::Body, failure);
+                    (rejected.check, rejected.failure) = (Check::Body, failure);
                 }
-                Err(reject(failed, Some(claim), None))
+                Ok(())
             }
         };
-        Attempt { scheme, passed, state }
+        match checked {
+            Ok(()) => attempt,
+            Err(failed) => attempt.fail(failed),
+        }
     }
 
-    async fn find_key(
+    async fn conclude(
         &self,
-        scheme: usize,
-        claim: &Claim,
-        lookup: Lookup,
-        passed: &mut Checks,
-    ) -> Result<Credential, Failed> {
-        let (now, agent) = (self.clock.now(), claim.agent_id());
-        passed.step(Check::Time, claim.validity().check(now))?;
-        if let Some(allowed) = &self.allowed {
-            let refuse =
-                || Failure::new(Reason::NotAllowed, format!("{agent} is not on the allow-list"));
-            passed.step(Check::AllowList, allowed.get(agent).ok_or_else(refuse))?;
-        }
-        let standing =
-            if self.named.contains(agent) { Standing::Named } else { Standing::Stranger };
-        let resolved = self.schemes[scheme].resolve(claim, lookup, Context { now, standing }).await;
-        let mut credential = passed.step(Check::Key, resolved)?;
-        if let Some(bits) =
-            credential.key.rsa_bits().filter(|bits| !self.limits.rsa_bits.contains(bits))
-        {
-            let detail = format!("an RSA key of {bits} bits is outside the configured range");
-            return Err((Check::Key, Failure::new(Reason::Unsupported, detail)));
-        }
-        if standing == Standing::Named {
-            credential.standing = standing;
-        }
-        Ok(credential)
-    }
-
-    async fn conclude(&self, attempt: Attempt<Credential>) -> SignatureVerdict {
+        attempt: Attempt<Credential>,
+        head: &Parts,
+        has_body: bool,
+    ) -> SignatureVerdict {
         let Attempt { scheme: scheme_index, mut passed, state } = attempt;
         let scheme = self.schemes[scheme_index].name();
-        let mut result = match state {
+        let result = match state {
             Ok((claim, credential)) => {
-                match self.spend(&claim, credential.standing, &mut passed).await {
-                    Ok(()) => Ok(VerifiedAgent(Arc::new(Proof { scheme, claim, credential }))),
+                match self.spend(&claim, credential.standing, head, &mut passed).await {
+                    Ok(()) => {
+                        let has_query = head.uri.query().is_some_and(|query| !query.is_empty());
+                        let proof = Proof { scheme, claim, credential, has_query, has_body };
+                        Ok(VerifiedAgent(Arc::new(proof)))
+                    }
                     Err(failed) => Err(reject(failed, Some(claim), Some(credential))),
                 }
             }
             Err(rejected) => Err(rejected),
         };
-        if let Err(rejected) = &mut result {
+        let result = result.map_err(|mut rejected| {
             let failure = &mut rejected.failure;
             failure.code =
                 failure.code.or_else(|| self.schemes[scheme_index].code(failure.reason()));
-        }
-        SignatureVerdict { scheme, scheme_index, passed, result }
+            rejected
+        });
+        SignatureVerdict { scheme, scheme_index, passed, result, overruled: None }
     }
 
     /// Records the nonce, with the time checked on both sides: neither a slow body nor a slow store
@@ -184,6 +185,7 @@ impl Config {
         &self,
         claim: &Claim,
         standing: Standing,
+        head: &Parts,
         passed: &mut Checks,
     ) -> Result<(), Failed> {
         let (now, validity) = (self.clock.now(), claim.validity());
@@ -191,7 +193,11 @@ impl Config {
         let Some(value) = claim.nonce() else { return Ok(()) };
         let nonce =
             Nonce::new(claim.agent_id(), value, now, validity.end()).with_standing(standing);
-        passed.step(Check::Nonce, self.nonces.spend(&nonce).await)?;
+        let spent = match head.extensions.get::<Verdict>() {
+            Some(outer) => Box::pin(self.spend_inside(outer, claim, &nonce)).await,
+            None => self.nonces.spend(&nonce).await,
+        };
+        passed.step(Check::Nonce, spent)?;
         passed.step(Check::Time, validity.check(self.clock.now()))
     }
 
@@ -207,22 +213,15 @@ impl Config {
     }
 }
 
-/// Checks the signature and the body, the signature first where it can be, so that a forger cannot
-/// make us buffer.
-async fn check_signature(
+/// Checks the body against a signature that has already been found to hold.
+async fn check_digests(
     claim: &mut Claim,
-    credential: &Credential,
     body: &mut Body<'_, '_>,
     passed: &mut Checks,
 ) -> Result<(), Failed> {
-    if let BodyRule::InBase(build) = &claim.body {
-        claim.base = Some(build(&passed.step(Check::Body, body.sha256().await)?));
+    if body.is_unseen() && !claim.promises_body {
+        claim.body = BodyRule::Uncovered;
     }
-    let verified = match &claim.base {
-        Some(base) => credential.key.verify(claim.algorithm, base.as_bytes(), &claim.signature),
-        None => Err(Failure::new(Reason::Unsupported, "the scheme gave no signature base")),
-    };
-    passed.step(Check::Signature, verified)?;
     match &claim.body {
         BodyRule::Uncovered | BodyRule::InBase(_) => {}
         BodyRule::Empty => {
@@ -243,42 +242,16 @@ async fn check_signature(
     Ok(())
 }
 
-fn reject(
-    failed: Failed,
-    claim: Option<Box<Claim>>,
-    credential: Option<Credential>,
-) -> Box<Rejected> {
-    let (check, mut failure) = failed;
-    failure.enforcement = failure.enforcement.or(credential.as_ref().and_then(|it| it.enforcement));
-    Box::new(Rejected { failure, check, claim, key: credential.map(|it| it.key) })
-}
-
-impl Attempt<Lookup> {
-    fn parsed(scheme: usize, parsed: Parsed) -> Self {
-        let mut passed = Checks::default();
-        passed.insert(Check::Parse);
-        if parsed.is_ok() {
-            passed.insert(Check::Coverage);
-        }
-        let state = parsed.map_err(|failure| {
-            let uncovered = failure.reason() == Reason::InsufficientCoverage;
-            reject((if uncovered { Check::Coverage } else { Check::Parse }, failure), None, None)
-        });
-        Self { scheme, passed, state }
-    }
-
-    fn misaddressed(mut self, failure: &Failure) -> Self {
-        if let Ok((mut claim, _)) = self.state {
-            // It was built for a stand-in origin.
-            claim.base = None;
-            self.state = Err(reject((Check::Origin, failure.clone()), Some(claim), None));
-        }
-        self
-    }
-}
-
-impl Checks {
-    fn step<T>(&mut self, check: Check, result: Result<T, Failure>) -> Result<T, Failed> {
-        result.inspect(|_| self.insert(check)).map_err(|failure| (check, failure))
-    }
+/// Two signatures cannot both hold if one covers `x-tenant` and the other `x_tenant`: either header
+/// would pass for the other with some upstreams.
+fn without_conflict(
+    attempt: Attempt<Credential>,
+    earlier: &[Attempt<Credential>],
+) -> Attempt<Credential> {
+    let mut earlier = earlier.iter().filter_map(Attempt::claim);
+    let Some(name) = earlier.find_map(|it| fields::conflict(attempt.claim()?, it)) else {
+        return attempt;
+    };
+    let detail = format!("{name} could pass for a header that another signature covers");
+    attempt.fail((Check::Coverage, Failure::new(Reason::Malformed, detail)))
 }

@@ -2,10 +2,13 @@
 
 use crate::{Reason, SignatureVerdict, Verdict};
 
-pub(super) struct Timer(#[cfg(feature = "metrics")] std::time::Instant);
+/// The start of a verification.
+#[derive(Debug)]
+pub struct Timer(#[cfg(feature = "metrics")] std::time::Instant);
 
 impl Timer {
-    pub(super) fn start() -> Self {
+    /// Starts now.
+    pub fn start() -> Self {
         Self(
             #[cfg(feature = "metrics")]
             std::time::Instant::now(),
@@ -13,8 +16,13 @@ impl Timer {
     }
 }
 
-pub(super) fn report(verdict: &Verdict, timer: Timer) {
-    verdict.signatures().iter().for_each(log);
+/// Logs and counts a verdict, once the rules have had their say.
+pub fn report(verdict: &Verdict, timer: Timer) {
+    verdict.signatures().iter().for_each(|signature| log(signature, verdict.rule()));
+    if let Some(failure) = &verdict.noted {
+        let (reason, detail) = (failure.reason().as_str(), failure.detail());
+        tracing::info!(rule = verdict.rule(), reason, detail, "the request is only reported");
+    }
     if verdict.demanded_by.is_some() {
         tracing::info!("the request claims a domain whose policy demands a signature");
     }
@@ -33,11 +41,11 @@ pub(super) fn report_unsigned() {
     .increment(1);
 }
 
-fn log(signature: &SignatureVerdict) {
+fn log(signature: &SignatureVerdict, rule: Option<&str>) {
     let scheme = signature.scheme();
     let agent = || signature.claim().map(|claim| claim.agent_id());
     let Some(failure) = signature.failure() else {
-        tracing::debug!(scheme, agent = agent(), "signature verified");
+        tracing::debug!(scheme, agent = agent(), rule, "signature verified");
         return;
     };
     let (reason, code, detail) = (failure.reason().as_str(), failure.code(), failure.detail());
@@ -48,6 +56,7 @@ fn log(signature: &SignatureVerdict) {
             reason,
             code,
             detail,
+            rule,
             "signature not verified"
         );
     } else {
@@ -57,6 +66,7 @@ fn log(signature: &SignatureVerdict) {
             reason,
             code,
             detail,
+            rule,
             "signature not verified"
         );
     }

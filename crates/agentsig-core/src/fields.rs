@@ -1,0 +1,82 @@
+//! Makes the headers that an application reads the ones that were verified.
+//!
+//! A signature covers a field's lines joined into one value, while most applications read the first
+//! line alone. And servers in the style of CGI give `x_tenant` and `x-tenant` one name.
+
+use http::header::COOKIE;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
+
+use crate::scheme::Claim;
+
+/// Whether HTTP/2 or HTTP/3 has split the cookies, which "; " joins again (RFC 9113, 8.2.3).
+pub(crate) fn has_split_cookies(head: &Parts) -> bool {
+    matches!(head.version, Version::HTTP_2 | Version::HTTP_3) && is_split(&head.headers, &COOKIE)
+}
+
+pub(crate) fn join_cookies(headers: &mut HeaderMap) -> bool {
+    join(headers, COOKIE, b"; ")
+}
+
+/// Joins the lines of each field that `claim` covers as its base did, and removes look-alikes.
+pub(crate) fn align(headers: &mut HeaderMap, claim: &Claim) -> bool {
+    let mut changed = false;
+    if headers.len() > headers.keys_len() {
+        // With `bs`, each line is signed as a line.
+        let joined = claim.covered().filter(|it| !it.split(';').any(|flag| flag == "bs"));
+        for name in joined.filter_map(|it| field_name(it)?.parse().ok()) {
+            changed |= join(headers, name, b", ");
+        }
+    }
+    // Two names fold into one only if either has punctuation other than `-`, which is rare.
+    if headers.keys().any(|name| is_foldable(name.as_str())) {
+        let look_alikes = headers.keys().filter(|name| is_look_alike(name.as_str(), claim));
+        for name in look_alikes.cloned().collect::<Vec<_>>() {
+            changed |= headers.remove(name).is_some();
+        }
+    }
+    changed
+}
+
+/// A field that one claim covers and [`align`] would remove for the other's sake.
+pub(crate) fn conflict<'c>(one: &'c Claim, other: &'c Claim) -> Option<&'c str> {
+    let removed = |of: &'c Claim, by| covered(of).find(|name| is_look_alike(name, by));
+    removed(one, other).or_else(|| removed(other, one))
+}
+
+fn is_look_alike(name: &str, claim: &Claim) -> bool {
+    covered(claim).any(|it| fold(it).eq(fold(name))) && !covered(claim).any(|it| it == name)
+}
+
+fn covered(claim: &Claim) -> impl Iterator<Item = &str> {
+    claim.covered().filter_map(field_name)
+}
+
+fn field_name(component: &str) -> Option<&str> {
+    component.split(';').next().filter(|name| !name.starts_with('@'))
+}
+
+fn is_foldable(name: &str) -> bool {
+    !fold(name).eq(name.bytes())
+}
+
+fn fold(name: &str) -> impl Iterator<Item = u8> {
+    name.bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte } else { b'-' })
+}
+
+fn is_split(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.get_all(name).iter().nth(1).is_some()
+}
+
+fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8]) -> bool {
+    if !is_split(headers, &name) {
+        return false;
+    }
+    let lines = headers.get_all(&name);
+    let parts: Vec<_> = lines.iter().map(|line| line.as_bytes().trim_ascii()).collect();
+    let mut joined = HeaderValue::from_bytes(&parts.join(separator))
+        .expect("header values and a separator make a header value");
+    joined.set_sensitive(lines.iter().any(HeaderValue::is_sensitive));
+    headers.insert(name, joined);
+    true
+}

@@ -1,0 +1,72 @@
+//! A verifier inside another. It judges by its own settings, but the outer one's record of a nonce
+//! is no replay.
+
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use super::Config;
+use crate::nonce::{AnyNonceStore, Nonce};
+use crate::scheme::Claim;
+use crate::{Failure, Reason, Verdict};
+
+/// The last outer store that was compared with ours, and whether the two share their records.
+#[derive(Default)]
+pub(super) struct Compared(Mutex<Option<(AnyNonceStore, bool)>>);
+
+impl Config {
+    pub(super) async fn spend_inside(
+        &self,
+        outer: &Verdict,
+        claim: &Claim,
+        nonce: &Nonce<'_>,
+    ) -> Result<(), Failure> {
+        let is_same = |it: &Claim| {
+            (it.agent_id(), it.nonce(), &it.signature)
+                == (claim.agent_id(), claim.nonce(), &claim.signature)
+        };
+        let before = outer.signatures().iter().find(|it| it.claim().is_some_and(is_same));
+        let theirs = &outer.verifier.0.nonces;
+        match before.map(|it| it.result.as_ref().map_err(|rejected| &rejected.failure)) {
+            Some(Ok(_)) => match self.nonces.spend(nonce).await {
+                Err(failure) if failure.reason() == Reason::Replayed => {
+                    if self.shares_records(theirs, nonce).await? { Ok(()) } else { Err(failure) }
+                }
+                spent => spent,
+            },
+            Some(Err(failure)) if failure.reason() == Reason::Replayed => Err(failure.clone()),
+            // The record of its first use lasted only for the outer window.
+            Some(Err(failure))
+                if failure.reason() == Reason::Expired
+                    && self.shares_records(theirs, nonce).await? =>
+            {
+                Err(failure.clone())
+            }
+            _ => self.nonces.spend(nonce).await,
+        }
+    }
+
+    /// Two stores can be two connections to one Redis, so only a trial tells: a random nonce is
+    /// recorded in one and then offered to the other.
+    async fn shares_records(
+        &self,
+        theirs: &AnyNonceStore,
+        like: &Nonce<'_>,
+    ) -> Result<bool, Failure> {
+        let compared = || self.compared.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, shared)) = compared().as_ref().filter(|(store, _)| store.is(theirs)) {
+            return Ok(*shared);
+        }
+        let value = hex::encode(rand::random::<[u8; 16]>());
+        let until = like.now() + Duration::from_secs(60);
+        let trial =
+            Nonce::new("agentsig:trial", &value, like.now(), until).with_standing(like.standing());
+        theirs.spend(&trial).await?;
+        let shared = match self.nonces.spend(&trial).await {
+            Ok(()) => false,
+            Err(failure) if failure.reason() == Reason::Replayed => true,
+            Err(failure) => return Err(failure),
+        };
+        *compared() = Some((theirs.clone(), shared));
+        Ok(shared)
+    }
+}

@@ -1,0 +1,91 @@
+//! How a request waits for its lookups: all at once, and against one clock.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use crate::waited::having_waited;
+use crate::{Failure, Reason};
+
+/// What the caller does while lookups wait. If it ends, strangers' lookups are given up.
+pub(super) type Meanwhile<'m> = Pin<&'m mut (dyn Future<Output = ()> + Send)>;
+
+/// The time that one request has waited so far.
+#[derive(Default)]
+pub(super) struct Waited(Duration);
+
+/// Whether a request has stopped waiting for strangers' keys.
+#[derive(Default)]
+pub(super) struct Patience(AtomicBool);
+
+impl Waited {
+    /// Awaits `lookups`. No clock is read and `meanwhile` is not polled unless they have to wait.
+    pub(super) fn during<T>(
+        &mut self,
+        mut lookups: Pin<&mut impl Future<Output = T>>,
+        mut meanwhile: Option<(&Patience, Meanwhile<'_>)>,
+    ) -> impl Future<Output = T> {
+        let mut since: Option<Instant> = None;
+        poll_fn(move |cx| {
+            let waited = self.0 + since.map_or(Duration::ZERO, |since| since.elapsed());
+            if let Poll::Ready(found) = having_waited(waited, || lookups.as_mut().poll(cx)) {
+                self.0 = waited;
+                return Poll::Ready(found);
+            }
+            since.get_or_insert_with(Instant::now);
+            if let Some((patience, work)) = &mut meanwhile
+                && !patience.0.load(Relaxed)
+                && work.as_mut().poll(cx).is_ready()
+            {
+                patience.0.store(true, Relaxed);
+                cx.waker().wake_by_ref();
+            }
+            Poll::Pending
+        })
+    }
+}
+
+impl Patience {
+    /// Awaits a stranger's lookup for as long as the request is willing to.
+    pub(super) fn bound<T>(
+        &self,
+        mut lookup: impl Future<Output = Result<T, Failure>> + Unpin,
+    ) -> impl Future<Output = Result<T, Failure>> {
+        poll_fn(move |cx| match Pin::new(&mut lookup).poll(cx) {
+            Poll::Pending if self.0.load(Relaxed) => Poll::Ready(Err(Failure::new(
+                Reason::KeyUnavailable,
+                "the lookup was given up, since the unread body held up the rest of its connection",
+            ))),
+            polled => polled,
+        })
+    }
+}
+
+/// Runs `step` on all `items` concurrently, and keeps their order.
+pub(super) async fn for_all<T, F: Future>(
+    mut items: Vec<T>,
+    step: impl Fn(T) -> F,
+) -> Vec<F::Output> {
+    if items.len() == 1
+        && let Some(only) = items.pop()
+    {
+        return vec![pin!(step(only)).await];
+    }
+    let mut running: Vec<_> = items.into_iter().map(|item| (Box::pin(step(item)), None)).collect();
+    poll_fn(|cx| {
+        for (future, output) in running.iter_mut().filter(|(_, output)| output.is_none()) {
+            if let Poll::Ready(ready) = future.as_mut().poll(cx) {
+                *output = Some(ready);
+            }
+        }
+        if running.iter().all(|(_, output)| output.is_some()) {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
+        }
+    })
+    .await;
+    running.into_iter().filter_map(|(_, output)| output).collect()
+}
