@@ -1,0 +1,33 @@
+use std::fmt;
+
+/// A mistake or a doubt in a policy, with enough to find its line in a configuration file.
+#[derive(Clone, Debug)]
+pub struct Finding {
+    /// `rules` or `rates`, and the position in that list. `None` for the top-level `deny`.
+    pub entry: Option<(&'static str, usize)>,
+    /// The setting, unless it is about the whole entry.
+    pub key: Option<&'static str>,
+    /// What is wrong, and the fix.
+    pub message: String,
+}
+
+/// A setting's name, and what is wrong with it.
+pub(crate) type Problem = (&'static str, String);
+
+impl Finding {
+    pub(crate) fn at(list: &'static str, index: usize, (key, message): Problem) -> Self {
+        Self { entry: Some((list, index)), key: Some(key).filter(|key| !key.is_empty()), message }
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some((list, index)) = self.entry {
+            write!(f, "{} {}: ", list.trim_end_matches('s'), index + 1)?;
+        }
+        if let Some(key) = self.key {
+            write!(f, "{key}: ")?;
+        }
+        f.write_str(&self.message)
+    }
+}
