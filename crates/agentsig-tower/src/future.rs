@@ -3,6 +3,7 @@ use std::future::{Ready, ready};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use agentsig_core::Verdict;
 use bytes::Bytes;
 use http::Response;
 use http_body::Body as HttpBody;
@@ -22,15 +23,15 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<F, B: HttpBody, E> {
-        Passed { #[pin] future: F },
+        Passed { #[pin] future: F, stamp: Option<Stamp> },
         Refused { #[pin] response: Ready<Response<Bytes>> },
         Verifying { future: BoxFuture<Result<Response<Body<B>>, E>> },
     }
 }
 
 impl<F, B: HttpBody, E> ResponseFuture<F, B, E> {
-    pub(crate) fn passed(future: F) -> Self {
-        Self { state: State::Passed { future } }
+    pub(crate) fn passed(future: F, stamp: Option<Stamp>) -> Self {
+        Self { state: State::Passed { future, stamp } }
     }
 
     pub(crate) fn refused(response: Response<Bytes>) -> Self {
@@ -51,9 +52,12 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().state.project() {
-            StateProjection::Passed { future } => {
-                future.poll(cx).map_ok(|response| response.map(Body::untouched))
-            }
+            StateProjection::Passed { future, stamp } => future.poll(cx).map_ok(|mut response| {
+                if let Some(stamp) = stamp.take() {
+                    stamp.put_on(&mut response);
+                }
+                response.map(Body::untouched)
+            }),
             StateProjection::Refused { response } => {
                 response.poll(cx).map(|response| Ok(response.map(Body::fixed)))
             }
@@ -65,6 +69,32 @@ where
 impl<F, B: HttpBody, E> fmt::Debug for ResponseFuture<F, B, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ResponseFuture").finish_non_exhaustive()
+    }
+}
+
+/// What is added to the application's response.
+pub(crate) struct Stamp {
+    verdict: Verdict,
+    asks: bool,
+}
+
+impl Stamp {
+    /// `None` for most unsigned requests, whose responses are left as they are.
+    pub(crate) fn new(verdict: &Verdict, asks: bool) -> Option<Self> {
+        let is_unsigned = verdict.signatures().is_empty();
+        (!is_unsigned || asks || verdict.rule().is_some())
+            .then(|| Self { verdict: verdict.clone(), asks: asks && is_unsigned })
+    }
+
+    pub(crate) fn put_on<B>(self, response: &mut Response<B>) {
+        let Self { verdict, asks } = self;
+        if asks && response.status().as_u16() < 400 {
+            verdict.verifier().invite(response.headers_mut());
+        }
+        // An inner layer's refusal has the verdict that names its cause.
+        if !verdict.signatures().is_empty() || verdict.rule().is_some() {
+            response.extensions_mut().get_or_insert(verdict);
+        }
     }
 }
 

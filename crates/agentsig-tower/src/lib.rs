@@ -25,7 +25,8 @@
 //! | To | Use |
 //! |---|---|
 //! | Verify requests | [`VerifyLayer`] |
-//! | Keep a route for certain agents | [`RequireAgentLayer`] |
+//! | Give routes different rules, and agents rates | [`VerifyLayer::policy`] |
+//! | Keep one route for certain agents | [`RequireAgentLayer`] |
 //! | Publish an agent's keys | [`DirectoryService`] |
 //! | Sign a hyper client's requests | [`SignLayer`] |
 //!
@@ -64,7 +65,7 @@ pub use self::body::Body;
 pub use self::directory::DirectoryService;
 pub use self::future::{OpaqueFuture, ResponseFuture};
 pub use self::require::{RequireAgent, RequireAgentLayer};
-pub use self::sign::{Sign, SignLayer};
+pub use self::sign::*;
 pub use self::verify::{Verify, VerifyLayer};
 
 type BoxFuture<T> = std::pin::Pin<Box<dyn Future<Output = T> + Send>>;

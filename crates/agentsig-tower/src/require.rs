@@ -1,8 +1,9 @@
-use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
-use agentsig_core::Verdict;
+use agentsig_core::internal::uncovered;
+use agentsig_core::{Failure, Part, Reason, Verdict, VerifiedAgent};
 use bytes::Bytes;
 use http::{Request, Response, StatusCode};
 use http_body::Body as HttpBody;
@@ -11,29 +12,75 @@ use tower_service::Service;
 
 use crate::{Body, ResponseFuture};
 
-/// Keeps a route for certain agents, whatever the mode of the [`VerifyLayer`](crate::VerifyLayer)
-/// around it. Without that layer, every request gets a 500.
+/// Keeps a route for certain agents, or for signatures that cover enough, whatever the mode of the
+/// [`VerifyLayer`](crate::VerifyLayer) around it. It judges that layer's verdict and verifies nothing
+/// again. Without that layer, every request gets a 500.
 ///
-/// Any verified signature of the request counts, and the one that matches becomes its
-/// [`VerifiedAgent`](agentsig_core::VerifiedAgent). Other agents are refused as `not_allowed`.
+/// One and the same signature must meet every demand, and its agent becomes the request's
+/// [`VerifiedAgent`]. Other agents are refused as `not_allowed`, and signatures that cover too little
+/// as `insufficient_coverage`.
 ///
 /// ```
+/// use agentsig_core::Part;
 /// use agentsig_tower::RequireAgentLayer;
 /// use axum::{Router, routing::post};
 ///
-/// let billing = RequireAgentLayer::new(["https://billing.example"]);
+/// let billing = RequireAgentLayer::new(["https://billing.example"]).require([Part::Body]);
 /// let routes: Router = Router::new().route("/refunds", post(async || "done").layer(billing));
 /// ```
 #[derive(Clone, Debug)]
 pub struct RequireAgentLayer {
-    ids: Arc<HashSet<String>>,
+    /// `None` admits any agent.
+    ids: Option<Arc<[String]>>,
+    required: Arc<[Part]>,
+    /// Whether a mistake in the ids has been logged.
+    complained: Arc<AtomicBool>,
 }
 
 impl RequireAgentLayer {
     /// Admits the agents with these ids, written as for
     /// [`VerifierBuilder::allow`](agentsig_core::VerifierBuilder::allow).
     pub fn new(ids: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self { ids: Arc::new(ids.into_iter().map(Into::into).collect()) }
+        Self { ids: Some(ids.into_iter().map(Into::into).collect()), ..Self::any() }
+    }
+
+    /// Admits any verified agent.
+    pub fn any() -> Self {
+        Self { ids: None, required: Arc::default(), complained: Arc::default() }
+    }
+
+    /// Admits only signatures that cover these parts.
+    #[must_use]
+    pub fn require(self, parts: impl IntoIterator<Item = Part>) -> Self {
+        Self { required: self.required.iter().copied().chain(parts).collect(), ..self }
+    }
+
+    fn fault(&self, verdict: &Verdict, agent: &VerifiedAgent) -> Option<Failure> {
+        let unlisted = self.ids.as_deref().and_then(|ids| self.unlisted(ids, verdict, agent.id()));
+        unlisted.or_else(|| uncovered(agent, &self.required, "the route"))
+    }
+
+    /// The ids can be read only now, since it takes the verifier's schemes.
+    fn unlisted(&self, ids: &[String], verdict: &Verdict, agent: &str) -> Option<Failure> {
+        if ids.iter().any(|id| id == agent) {
+            return None;
+        }
+        let mut detail = format!("the route does not allow {agent}");
+        let mut mistake = None;
+        for id in ids {
+            match verdict.verifier().agent_ids([id]) {
+                Ok(ids) if ids.contains(agent) => return None,
+                Ok(_) => {}
+                Err(error) => mistake = mistake.or(Some(error)),
+            }
+        }
+        if let Some(mistake) = mistake {
+            if !self.complained.swap(true, Relaxed) {
+                tracing::error!("RequireAgentLayer: {mistake}");
+            }
+            detail = format!("{detail}; in its list, {mistake}");
+        }
+        Some(Failure::new(Reason::NotAllowed, detail))
     }
 }
 
@@ -41,7 +88,7 @@ impl<S> Layer<S> for RequireAgentLayer {
     type Service = RequireAgent<S>;
 
     fn layer(&self, inner: S) -> RequireAgent<S> {
-        RequireAgent { inner, ids: self.ids.clone() }
+        RequireAgent { inner, layer: self.clone() }
     }
 }
 
@@ -49,7 +96,7 @@ impl<S> Layer<S> for RequireAgentLayer {
 #[derive(Clone, Debug)]
 pub struct RequireAgent<S> {
     inner: S,
-    ids: Arc<HashSet<String>>,
+    layer: RequireAgentLayer,
 }
 
 impl<S, ReqBody, ResBody> Service<Request<ReqBody>> for RequireAgent<S>
@@ -69,13 +116,19 @@ where
         let Some(verdict) = request.extensions().get::<Verdict>() else {
             return ResponseFuture::refused(missing_layer());
         };
-        let exact = verdict.agents().find(|agent| self.ids.contains(agent.id()));
-        let respelt = || self.ids.iter().find_map(|id| verdict.find_agent(id));
-        let Some(agent) = exact.or_else(respelt).cloned() else {
+        let fault = |agent: &VerifiedAgent| self.layer.fault(verdict, agent);
+        let Some(agent) = verdict.agents().find(|agent| fault(agent).is_none()).cloned() else {
+            let mut verdict = verdict.clone();
+            if verdict.overrule(fault)
+                && let Some(failure) = verdict.failure()
+            {
+                let (reason, detail) = (failure.reason().as_str(), failure.detail());
+                tracing::info!(reason, detail, "the route refuses the request");
+            }
             return ResponseFuture::refused(verdict.refusal());
         };
         request.extensions_mut().insert(agent);
-        ResponseFuture::passed(self.inner.call(request))
+        ResponseFuture::passed(self.inner.call(request), None)
     }
 }
 

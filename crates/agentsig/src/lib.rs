@@ -23,12 +23,13 @@
 //!
 //! # Features
 //!
-//! All but the last two are on by default.
+//! All but the last three are on by default.
 //!
 //! | Feature | Adds |
 //! |---|---|
 //! | `web-bot-auth`, `apertoid`, `sigilum`, `aip` | that scheme, and the key sources that it needs |
-//! | `tower` | the layers and the directory service |
+//! | `policy` | rules and rates |
+//! | `tower` | `policy`, the layers and the directory service |
 //! | `resolver` | the `Resolver` |
 //! | `server` | `tower` and `resolver` |
 //! | `axum` | `server`, the extractors, and verification inside `Router::nest` |
@@ -37,18 +38,25 @@
 //! | `dnssec` | the resolver's option to validate DNS answers |
 //! | `hot-keys` | up to 32 MiB of tables that speed up the busiest Ed25519 keys |
 //! | `metrics` | counters and histograms, through the `metrics` crate |
+//! | `config` | a verifier and a layer from the command's TOML file |
 //! | `redis` | a nonce store for several nodes |
 //! | `test-util` | help for your tests; for `dev-dependencies` only |
 
+#[cfg(feature = "config")]
+#[doc(inline)]
+pub use agentsig_config as config;
 #[cfg(feature = "test-util")]
 #[doc(inline)]
 pub use agentsig_core::test_util;
 #[doc(inline)]
 pub use agentsig_core::{
-    BoxError, Check, Clock, ConfigError, Failure, Limits, Mode, Origin, Outcome, Reason,
-    RequestView, SignatureVerdict, SystemClock, UnixTime, Verdict, VerifiedAgent, Verifier,
-    VerifierBuilder, file, keys, nonce, scheme, sign, text,
+    BoxError, Check, Clock, ConfigError, Failure, Limits, Mode, Origin, Outcome, Part, Reason,
+    RequestView, SignatureVerdict, SystemClock, UnixTime, UnseenBody, Verdict, VerifiedAgent,
+    Verifier, VerifierBuilder, file, keys, nonce, scheme, sign, text,
 };
+#[cfg(feature = "policy")]
+#[doc(inline)]
+pub use agentsig_policy as policy;
 #[cfg(feature = "redis")]
 #[doc(inline)]
 pub use agentsig_redis as redis;

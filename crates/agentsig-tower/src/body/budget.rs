@@ -1,33 +1,115 @@
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+//! Who may buffer how much.
+//!
+//! Strangers leave a reserve for named agents. Where a signature cannot be checked without the body,
+//! anyone can claim a name and reach that reserve, so such a buffer gives way to later ones. To keep a
+//! named agent out, an impostor must then send the whole reserve while that agent's body arrives.
 
-/// The bytes that buffers may still take. Clones share them.
-#[derive(Clone, Debug)]
-pub(crate) struct Budget(Arc<AtomicUsize>);
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use agentsig_core::Limits;
+use agentsig_core::internal::Sender;
+use tokio::sync::Notify;
+
+/// The bytes that buffers have taken. Clones share them.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Budget(Arc<Accounts>);
+
+#[derive(Debug, Default)]
+struct Accounts {
+    used: AtomicUsize,
+    /// The buffers that are being filled for an unproven claim, oldest first.
+    claims: Mutex<BTreeMap<u64, Arc<Claimant>>>,
+    claims_made: AtomicU64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Claimant {
+    pub(super) bytes: AtomicUsize,
+    pub(super) must_leave: Notify,
+    told: AtomicBool,
+}
+
+/// The part of a [`Budget`] that one kind of sender may use.
+#[derive(Clone, Copy)]
+pub(crate) struct Share<'b> {
+    pub(super) budget: &'b Budget,
+    pub(super) sender: Sender,
+    /// It may take bytes for as long as all buffers together stay within this.
+    pub(super) ceiling: usize,
+}
 
 impl Budget {
-    pub(crate) fn new(bytes: usize) -> Self {
-        Self(Arc::new(bytes.into()))
+    pub(crate) fn share(&self, sender: Sender, limits: &Limits) -> Share<'_> {
+        let (all, one) = (limits.max_buffered_bytes, limits.max_body_bytes);
+        // A quarter, or one body if that is more, but strangers keep room for one body too.
+        let reserve = if all / 2 >= one { one.max(all / 4) } else { 0 };
+        Share {
+            budget: self,
+            sender,
+            ceiling: if sender == Sender::Stranger { all - reserve } else { all },
+        }
     }
 
     pub(super) fn lease(&self) -> Lease {
         Lease { budget: self.clone(), bytes: 0 }
+    }
+
+    pub(super) fn seat(&self) -> Seat<'_> {
+        let (number, claimant) =
+            (self.0.claims_made.fetch_add(1, Relaxed), Arc::<Claimant>::default());
+        self.claims().insert(number, claimant.clone());
+        Seat { budget: self, number, claimant }
+    }
+
+    /// Tells the oldest claimants ahead of `seat` to give up `bytes`, and says whether there are any.
+    pub(super) fn evict(&self, bytes: usize, seat: Option<&Seat<'_>>) -> bool {
+        let mut freed = 0;
+        for (_, claimant) in self.claims().range(..seat.map_or(u64::MAX, |seat| seat.number)) {
+            let held = claimant.bytes.load(Relaxed);
+            if held > 0 && !claimant.told.swap(true, Relaxed) {
+                claimant.must_leave.notify_one();
+            }
+            freed += held;
+            if freed >= bytes {
+                break;
+            }
+        }
+        freed > 0
+    }
+
+    fn claims(&self) -> MutexGuard<'_, BTreeMap<u64, Arc<Claimant>>> {
+        self.0.claims.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A claimant's place in the queue for eviction, left when dropped.
+pub(super) struct Seat<'b> {
+    budget: &'b Budget,
+    number: u64,
+    pub(super) claimant: Arc<Claimant>,
+}
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        self.budget.claims().remove(&self.number);
     }
 }
 
 /// One buffer's part of a [`Budget`], given back when dropped.
 pub(super) struct Lease {
     budget: Budget,
-    bytes: usize,
+    pub(super) bytes: usize,
 }
 
 impl Lease {
     /// Whether there was room. It never waits: buffers that each wait for more would deadlock.
-    pub(super) fn grow_to(&mut self, bytes: usize) -> bool {
+    pub(super) fn grow_to(&mut self, bytes: usize, ceiling: usize) -> bool {
         let more = bytes.saturating_sub(self.bytes);
-        let take = |free: usize| free.checked_sub(more);
-        let granted = more == 0 || self.budget.0.try_update(Relaxed, Relaxed, take).is_ok();
+        let take = |used: usize| used.checked_add(more).filter(|&used| used <= ceiling);
+        let granted = more == 0 || self.budget.0.used.try_update(Relaxed, Relaxed, take).is_ok();
         if granted {
             self.bytes += more;
         }
@@ -36,7 +118,7 @@ impl Lease {
 
     pub(super) fn shrink_to(&mut self, bytes: usize) {
         if bytes < self.bytes {
-            self.budget.0.fetch_add(self.bytes - bytes, Relaxed);
+            self.budget.0.used.fetch_sub(self.bytes - bytes, Relaxed);
             self.bytes = bytes;
         }
     }

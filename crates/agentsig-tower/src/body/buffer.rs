@@ -1,21 +1,28 @@
 use std::collections::VecDeque;
 use std::fmt::Display;
+use std::future::poll_fn;
 use std::mem;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
-use bytes::Bytes;
+use agentsig_core::internal::Sender;
+use bytes::{Buf, Bytes};
 use http::HeaderMap;
 use http_body::{Body as HttpBody, Frame, SizeHint};
 
-use super::budget::Lease;
-use super::{ReadError, poll_bytes};
+use super::budget::{Lease, Share};
+use super::drain::Drain;
+use super::error::ReadError;
 
 /// Smaller chunks are copied together. Each would otherwise take a slot, and keep alive the whole
 /// read buffer that it was cut from.
 const MIN_CHUNK_BYTES: usize = 4 << 10;
 /// Empty frames count towards no other limit. A body may have one per byte, and this many more.
 const SPARE_EMPTY_FRAMES: usize = 1024;
+/// How often, and how many times, a buffer looks whether those that it evicted have left.
+const EVICTION_WAIT: (Duration, u32) = (Duration::from_millis(1), 100);
 
 /// The part of a body that has been read ahead, and what comes after it.
 pub(super) struct Buffer<B: HttpBody> {
@@ -30,6 +37,7 @@ pub(super) struct Buffer<B: HttpBody> {
     /// `Content-Length` and drop the trailers.
     hint: SizeHint,
     lease: Option<Lease>,
+    drain: Option<Drain<B>>,
 }
 
 enum Rest<B: HttpBody> {
@@ -40,7 +48,7 @@ enum Rest<B: HttpBody> {
 }
 
 impl<B: HttpBody> Buffer<B> {
-    pub(super) fn new(source: B, lease: Option<Lease>) -> Self {
+    pub(super) fn new(source: B, drain: Option<Drain<B>>) -> Self {
         Self {
             chunks: VecDeque::new(),
             scraps: Vec::new(),
@@ -48,8 +56,61 @@ impl<B: HttpBody> Buffer<B> {
             empty_frames: 0,
             hint: source.size_hint(),
             rest: Rest::Unread(Box::pin(source)),
-            lease,
+            lease: None,
+            drain,
         }
+    }
+
+    /// Reads to the end or to a limit, and for a named agent makes room where it can.
+    pub(super) async fn fill(
+        &mut self,
+        max_bytes: usize,
+        share: Option<Share<'_>>,
+    ) -> Result<(), ReadError>
+    where
+        B::Error: Display,
+    {
+        let Some(named) = share.filter(|share| share.sender != Sender::Stranger) else {
+            return poll_fn(|cx| self.poll_fill(cx, max_bytes, share)).await;
+        };
+        // A body that has arrived, and finds room, needs no seat.
+        match poll_fn(|cx| Poll::Ready(self.poll_fill(cx, max_bytes, share))).await {
+            Poll::Pending | Poll::Ready(Err(ReadError::NoRoom)) => {}
+            Poll::Ready(result) => return result,
+        }
+        Box::pin(self.fill_evicting(max_bytes, named)).await
+    }
+
+    async fn fill_evicting(&mut self, max_bytes: usize, share: Share<'_>) -> Result<(), ReadError>
+    where
+        B::Error: Display,
+    {
+        let seat = (share.sender == Sender::Claimed).then(|| share.budget.seat());
+        let mut evicted = pin!(seat.as_ref().map(|seat| seat.claimant.must_leave.notified()));
+        let (pause, mut looks_left) = (EVICTION_WAIT.0, 0_u32);
+        loop {
+            let filled = poll_fn(|cx| {
+                if evicted.as_mut().as_pin_mut().is_some_and(|it| it.poll(cx).is_ready()) {
+                    return Poll::Ready(None);
+                }
+                let filled = self.poll_fill(cx, max_bytes, Some(share));
+                seat.iter().for_each(|seat| seat.claimant.bytes.store(self.leased(), Relaxed));
+                filled.map(Some)
+            });
+            match filled.await {
+                Some(Err(ReadError::NoRoom)) => {}
+                filled => return filled.unwrap_or(Err(ReadError::NoRoom)),
+            }
+            if share.budget.evict(self.len - self.leased(), seat.as_ref()) {
+                looks_left = EVICTION_WAIT.1;
+            }
+            looks_left = looks_left.checked_sub(1).ok_or(ReadError::NoRoom)?;
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    fn leased(&self) -> usize {
+        self.lease.as_ref().map_or(0, |lease| lease.bytes)
     }
 
     /// Reads to the end or to a limit. The frame that crosses a limit is kept, to be replayed.
@@ -57,6 +118,7 @@ impl<B: HttpBody> Buffer<B> {
         &mut self,
         cx: &mut Context<'_>,
         max_bytes: usize,
+        share: Option<Share<'_>>,
     ) -> Poll<Result<(), ReadError>>
     where
         B::Error: Display,
@@ -65,7 +127,9 @@ impl<B: HttpBody> Buffer<B> {
             if self.len > max_bytes {
                 break ReadError::TooLarge(max_bytes);
             }
-            if self.lease.as_mut().is_some_and(|lease| !lease.grow_to(self.len)) {
+            if let Some(Share { budget, ceiling, .. }) = share
+                && !self.lease.get_or_insert_with(|| budget.lease()).grow_to(self.len, ceiling)
+            {
                 break ReadError::NoRoom;
             }
             if self.empty_frames > self.len + SPARE_EMPTY_FRAMES {
@@ -83,6 +147,7 @@ impl<B: HttpBody> Buffer<B> {
     /// Reads one frame. The source is dropped at its end, so no data can follow what was hashed.
     pub(super) fn poll_source(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let Rest::Unread(source) = &mut self.rest else { return Poll::Ready(()) };
+        self.drain.iter_mut().for_each(|drain| drain.is_coming = true);
         match ready!(poll_bytes(source.as_mut(), cx)).map(|frame| frame.map(Frame::into_data)) {
             Some(Ok(Ok(chunk))) => {
                 if source.is_end_stream() {
@@ -112,7 +177,13 @@ impl<B: HttpBody> Buffer<B> {
             }
             Some(Ok(Frame::data(chunk)))
         } else if let Rest::Unread(source) = &mut self.rest {
-            ready!(poll_bytes(source.as_mut(), cx))
+            self.drain.iter_mut().for_each(|drain| drain.is_coming = true);
+            let frame = ready!(poll_bytes(source.as_mut(), cx));
+            if !matches!(&frame, Some(Ok(frame)) if frame.is_data()) {
+                // A body that has ended must not be polled again.
+                self.drain = None;
+            }
+            frame
         } else {
             match mem::replace(&mut self.rest, Rest::Nothing) {
                 Rest::Trailers(trailers) => Some(Ok(Frame::trailers(trailers))),
@@ -155,7 +226,7 @@ impl<B: HttpBody> Buffer<B> {
             Rest::Unread(_) | Rest::Error(_) => return None,
         };
         let (chunks, scraps) = (self.chunks.clone(), self.scraps.clone());
-        Some(Self { chunks, scraps, rest, lease: None, ..*self })
+        Some(Self { chunks, scraps, rest, lease: None, drain: None, ..*self })
     }
 
     fn push(&mut self, chunk: Bytes) {
@@ -180,6 +251,16 @@ impl<B: HttpBody> Buffer<B> {
     }
 }
 
+impl<B: HttpBody> Drop for Buffer<B> {
+    fn drop(&mut self) {
+        if let (Some(drain), Rest::Unread(source)) =
+            (&self.drain, mem::replace(&mut self.rest, Rest::Nothing))
+        {
+            drain.start(source);
+        }
+    }
+}
+
 fn less(hint: &SizeHint, bytes: u64) -> SizeHint {
     let mut rest = SizeHint::new();
     rest.set_lower(hint.lower().saturating_sub(bytes));
@@ -187,4 +268,12 @@ fn less(hint: &SizeHint, bytes: u64) -> SizeHint {
         rest.set_upper(upper.saturating_sub(bytes));
     }
     rest
+}
+
+/// The next frame, with its data as `Bytes`. Data that is `Bytes` already is not copied.
+pub(super) fn poll_bytes<B: HttpBody>(
+    body: Pin<&mut B>,
+    cx: &mut Context<'_>,
+) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
+    body.poll_frame(cx).map_ok(|frame| frame.map_data(|mut it| it.copy_to_bytes(it.remaining())))
 }

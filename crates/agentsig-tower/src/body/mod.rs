@@ -2,20 +2,29 @@
 
 mod budget;
 mod buffer;
+mod drain;
+mod error;
 
 use std::fmt::{self, Display};
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::mem;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes};
+use agentsig_core::Limits;
+use bytes::Bytes;
+use http::HeaderMap;
 use http_body::{Body as HttpBody, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-pub(crate) use self::budget::Budget;
-use self::buffer::Buffer;
+pub(crate) use self::budget::{Budget, Share};
+use self::buffer::{Buffer, poll_bytes};
+use self::drain::Drain;
+pub(crate) use self::error::{ReadError, within};
+
+/// How long a body that cannot be read ahead any further may hold up its connection.
+const MAX_STALL: Duration = Duration::from_secs(1);
 
 pin_project! {
     /// A request or response body that has passed through one of this crate's layers.
@@ -42,6 +51,18 @@ impl<B: HttpBody> Body<B> {
         Self { kind: Kind::Untouched { body } }
     }
 
+    /// The body of a request with these headers. If it is dropped early, the rest is drained.
+    pub(crate) fn of_request(body: B, headers: &HeaderMap, limits: &Limits) -> Self
+    where
+        B: Send + 'static,
+    {
+        if body.is_end_stream() {
+            return Self::untouched(body);
+        }
+        let buffer = Box::new(Buffer::new(body, Some(Drain::new(headers, limits))));
+        Self { kind: Kind::Buffered { buffer } }
+    }
+
     pub(crate) fn fixed(bytes: Bytes) -> Self {
         Self { kind: Kind::Fixed { bytes } }
     }
@@ -50,7 +71,7 @@ impl<B: HttpBody> Body<B> {
     pub(crate) async fn read(
         &mut self,
         max_bytes: usize,
-        budget: Option<&Budget>,
+        share: Option<Share<'_>>,
     ) -> Result<&[Bytes], ReadError>
     where
         B::Error: Display,
@@ -58,9 +79,24 @@ impl<B: HttpBody> Body<B> {
         if self.size_hint().lower() > max_bytes as u64 {
             return Err(ReadError::TooLarge(max_bytes));
         }
-        let Some(buffer) = self.buffer(budget) else { return Ok(&[]) };
-        poll_fn(|cx| buffer.poll_fill(cx, max_bytes)).await?;
+        let Some(buffer) = self.buffer() else { return Ok(&[]) };
+        buffer.fill(max_bytes, share).await?;
         Ok(buffer.chunks())
+    }
+
+    /// Reads ahead while nothing else does, since the streams of an HTTP/2 connection share one
+    /// window, which unread data uses up. It ends only if there is no room for the rest.
+    pub(crate) async fn keep_flowing(&mut self, max_bytes: usize, share: Share<'_>)
+    where
+        B::Error: Display,
+    {
+        if let Some(buffer) = self.buffer()
+            && let Err(ReadError::TooLarge(_) | ReadError::NoRoom) =
+                poll_fn(|cx| buffer.poll_fill(cx, max_bytes, Some(share))).await
+        {
+            return Box::pin(tokio::time::sleep(MAX_STALL)).await;
+        }
+        pending().await
     }
 
     /// The data, if the body has a known size and hands all of it over at once, as `Full` does.
@@ -69,7 +105,7 @@ impl<B: HttpBody> Body<B> {
         if !self.is_end_stream() {
             self.size_hint().exact()?;
         }
-        let Some(buffer) = self.buffer(None) else { return Some(&[]) };
+        let Some(buffer) = self.buffer() else { return Some(&[]) };
         let _ = buffer.poll_source(&mut Context::from_waker(Waker::noop()));
         buffer.is_whole().then(|| buffer.chunks())
     }
@@ -86,11 +122,11 @@ impl<B: HttpBody> Body<B> {
     }
 
     /// Starts or resumes reading ahead. An empty body needs no buffer.
-    fn buffer(&mut self, budget: Option<&Budget>) -> Option<&mut Buffer<B>> {
+    fn buffer(&mut self) -> Option<&mut Buffer<B>> {
         self.kind = match mem::take(self).kind {
             Kind::Untouched { body } if body.is_end_stream() => return None,
             Kind::Untouched { body } => {
-                Kind::Buffered { buffer: Box::new(Buffer::new(body, budget.map(Budget::lease))) }
+                Kind::Buffered { buffer: Box::new(Buffer::new(body, None)) }
             }
             other => other,
         };
@@ -146,41 +182,4 @@ impl<B: HttpBody> fmt::Debug for Body<B> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Body").finish_non_exhaustive()
     }
-}
-
-/// Why a body was not read to its end.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum ReadError {
-    #[error("the body is over {0} bytes")]
-    TooLarge(usize),
-    #[error("the body took over {0:?}")]
-    TimedOut(Duration),
-    #[error("other bodies have taken all of max_buffered_bytes")]
-    NoRoom,
-    #[error("the body is a stream of empty frames")]
-    EmptyFrames,
-    #[error("the body broke off: {0}")]
-    Broken(String),
-}
-
-/// Bounds the time of a read. The timer is set only once the read has to wait, which spares a body
-/// that has already arrived the runtime's shared state.
-pub(crate) async fn within<T>(
-    timeout: Duration,
-    read: impl Future<Output = Result<T, ReadError>>,
-) -> Result<T, ReadError> {
-    let mut read = pin!(read);
-    if let Poll::Ready(result) = poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx))).await {
-        return result;
-    }
-    // Boxed, so that the future of every request is not the larger for it.
-    Box::pin(tokio::time::timeout(timeout, read)).await.unwrap_or(Err(ReadError::TimedOut(timeout)))
-}
-
-/// The next frame, with its data as `Bytes`. Data that is `Bytes` already is not copied.
-fn poll_bytes<B: HttpBody>(
-    body: Pin<&mut B>,
-    cx: &mut Context<'_>,
-) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
-    body.poll_frame(cx).map_ok(|frame| frame.map_data(|mut it| it.copy_to_bytes(it.remaining())))
 }

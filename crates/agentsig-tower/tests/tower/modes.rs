@@ -91,7 +91,7 @@ async fn the_response_has_the_verdict_unless_the_request_passed_unsigned() {
 }
 
 #[tokio::test]
-async fn the_readied_inner_service_is_the_one_that_is_called() {
+async fn the_inner_services_capacity_is_taken_only_once_a_request_has_passed() {
     let inner = service_fn(|_| ready(Ok::<_, Infallible>(Response::new(String::new()))));
     let mut service = layer(Mode::Require).layer(ConcurrencyLimit::new(inner, 1));
     let request = signed_get(bot(), "/").await;
@@ -102,9 +102,11 @@ async fn the_readied_inner_service_is_the_one_that_is_called() {
     };
     assert!(is_ready(&mut service));
     let response = service.call(request);
-    assert!(!is_ready(&mut service), "the future holds the only permit");
-    assert_eq!(response.await.unwrap().status(), 200);
-    assert!(is_ready(&mut service));
+    let mut other = service.clone();
+    assert!(is_ready(&mut other), "the unverified request holds no permit");
+    assert!(!is_ready(&mut service.clone()), "callers still see that the service is full");
+    assert_eq!(other.call(get("/")).await.unwrap().status(), 403);
+    assert_eq!(response.await.unwrap().status(), 200, "the refusal gave its permit back");
 }
 
 #[tokio::test]

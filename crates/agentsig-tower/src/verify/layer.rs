@@ -1,0 +1,117 @@
+//! The layer's settings.
+
+use std::sync::Arc;
+
+use agentsig_core::{Mode, Verifier};
+use agentsig_policy::Policy;
+use arc_swap::ArcSwap;
+
+use crate::body::Budget;
+
+/// Verifies each request, and refuses those that its [`Mode`] does not let through.
+///
+/// A request that passes has a [`Verdict`] in its extensions, and a [`VerifiedAgent`] if it is
+/// verified. The response has the `Verdict` too, unless the request passed unsigned and matched
+/// no rule. Each header that the signature covers arrives as the one line that was verified, and
+/// without look-alikes such as `x_tenant` for `x-tenant`.
+///
+/// For routes with different needs, use one such layer with a [`policy`](Self::policy), or with a
+/// [`RequireAgentLayer`](crate::RequireAgentLayer) on each route. A second `VerifyLayer` inside the
+/// first takes over its verdict if both have one verifier. With another verifier it checks the
+/// signature again by its own settings, and does not take the request for a replay.
+///
+/// A request holds none of the inner service's capacity until it has been verified.
+///
+/// # Bodies
+///
+/// A request body is buffered if a signature covers it, within the verifier's [`Limits`]:
+///
+/// | The body | Reason | Status |
+/// |---|---|---|
+/// | is over `max_body_bytes` | `body_too_large` | 413 |
+/// | takes longer than `body_timeout` | `body_unreadable` | 408 |
+/// | breaks off | `body_unreadable` | 400 |
+/// | finds `max_buffered_bytes` taken, across this layer and its clones | `body_unreadable` | 503 |
+///
+/// A request that passes all the same still has its whole body. Timeouts need a Tokio runtime.
+///
+/// Over HTTP/2 any body is read ahead, within those limits, while a key is looked up, so that it does
+/// not hold up the other streams. A body that is dropped unread, as after a refusal, is drained in the
+/// background up to `max_drain_bytes` and `drain_timeout`, so that the caller can read the response.
+///
+/// Where a scheme signs responses, the response is buffered too. An event stream, or a response
+/// beyond `max_body_bytes`, `response_timeout` or `max_buffered_bytes`, goes out whole and
+/// unsigned, with a warning in the log.
+#[derive(Clone, Debug)]
+pub struct VerifyLayer(pub(super) Arc<ArcSwap<Settings>>);
+
+/// One request sees one of these from start to end.
+#[derive(Clone, Debug)]
+pub(super) struct Settings {
+    pub(super) verifier: Verifier,
+    pub(super) mode: Mode,
+    pub(super) policy: Option<Policy>,
+    pub(super) asks: bool,
+    pub(super) budget: Budget,
+    /// The last policy that was in force, whose allowances outlast a time without one.
+    last_policy: Option<Policy>,
+}
+
+impl VerifyLayer {
+    /// A layer that lets only verified requests through.
+    pub fn new(verifier: Verifier) -> Self {
+        let (mode, budget) = Default::default();
+        Self::of(Settings { verifier, mode, policy: None, asks: false, budget, last_policy: None })
+    }
+
+    /// Sets which other requests go through, where no rule says otherwise.
+    #[must_use]
+    pub fn mode(self, mode: Mode) -> Self {
+        Self::of(Settings { mode, ..self.settings() })
+    }
+
+    /// Sets the rules and rates that each verdict is judged by. Handlers, logs and metrics see the
+    /// verdict after them. The agents that they allow or list by their exact id become
+    /// [named](agentsig_core::VerifierBuilder::name_agents).
+    #[must_use]
+    pub fn policy(self, policy: Policy) -> Self {
+        let settings = self.settings();
+        let verifier = settings.verifier.naming(policy.named_agents());
+        Self::of(Settings { verifier, policy: Some(policy), ..settings })
+    }
+
+    /// Adds `Accept-Signature` to successful responses to unsigned requests, for agents that sign
+    /// only for sites that ask.
+    #[must_use]
+    pub fn ask_for_signatures(self) -> Self {
+        Self::of(Settings { asks: true, ..self.settings() })
+    }
+
+    /// Puts the verifier, mode and policy of `new` in force, in this layer, its clones and the
+    /// services that they have made. Call it on a clone of the finished layer: each of the methods
+    /// above makes a separate one.
+    ///
+    /// Requests under way finish under the old settings. The nonce store stays, in place of the new
+    /// verifier's, and so does what agents have spent of their rates. A wider time window applies
+    /// only to signatures made from now on, since older nonces were not recorded for as long. To keep
+    /// cached keys too, build the new verifier on the same resolver.
+    pub fn replace(&self, new: Self) {
+        let new = new.settings();
+        self.0.rcu(|old| {
+            let last_policy = old.policy.clone().or_else(|| old.last_policy.clone());
+            let policy = new.policy.as_ref().map(|policy| {
+                last_policy.as_ref().map_or_else(|| policy.clone(), |last| policy.succeeding(last))
+            });
+            let verifier = new.verifier.succeeding(&old.verifier);
+            Settings { verifier, policy, last_policy, budget: old.budget.clone(), ..new.clone() }
+        });
+    }
+
+    fn of(settings: Settings) -> Self {
+        Self(Arc::new(ArcSwap::from_pointee(settings)))
+    }
+
+    fn settings(&self) -> Settings {
+        Settings::clone(&self.0.load())
+    }
+}
