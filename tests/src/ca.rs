@@ -22,6 +22,8 @@ pub enum Certificate {
     WrongName,
     /// One that ran out long ago.
     Expired,
+    /// The authority's own, as a server has after `openssl req -x509`.
+    Authority,
 }
 
 impl TestCa {
@@ -75,6 +77,11 @@ impl TestCa {
     }
 
     fn issue(&self, name: &str, certificate: Certificate) -> CertifiedKey {
+        if let Certificate::Authority = certificate {
+            let key = PrivateKeyDer::Pkcs8(self.0.key().serialize_der().into());
+            let (chain, provider) = (vec![self.0.der().clone()], aws_lc_rs::default_provider());
+            return CertifiedKey::from_der(chain, key, &provider).unwrap();
+        }
         let names = match certificate {
             Certificate::WrongName => vec!["wrong.test".to_owned()],
             _ => vec![name.to_owned(), "127.0.0.1".to_owned()],

@@ -1,22 +1,20 @@
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
 use agentsig_core::keys::KeySet;
 use agentsig_core::resolve::TxtRecords;
-use agentsig_core::{Clock, ConfigError, Origin, text};
-use agentsig_rfc9421::directory::WELL_KNOWN_PATH;
-use http::Uri;
+use agentsig_core::{Clock, ConfigError};
 
 #[cfg(feature = "dns")]
 use crate::cache::Cached;
 use crate::cache::Context;
 #[cfg(feature = "dns")]
 use crate::dns;
-use crate::resolver::Sources;
+use crate::pins::Pins;
+use crate::sources::Sources;
 use crate::{Approvals, Resolver, ResolverLimits, Secrets};
 #[cfg(feature = "https")]
-use crate::{directory::Directories, https};
+use crate::{https, key_sets};
 
 /// Sets up a [`Resolver`]. [`build`](Self::build) reports any setting that cannot work.
 #[derive(Default)]
@@ -28,6 +26,7 @@ pub struct ResolverBuilder {
     txt: Vec<(String, TxtRecords)>,
     secrets: Vec<Secrets>,
     approvals: Vec<Approvals>,
+    earlier: Option<Resolver>,
     #[cfg(feature = "dns")]
     dns: dns::Settings,
     #[cfg(feature = "https")]
@@ -38,7 +37,8 @@ pub struct ResolverBuilder {
 
 impl ResolverBuilder {
     /// Answers for the directory at `url` with these keys, and never fetches it. A bare origin
-    /// means its well-known directory. A query is ignored, as it is in an agent's id.
+    /// means its well-known directory. A query is ignored, as it is in an agent's id. The pin also
+    /// answers for a key set or a profile at that URL.
     pub fn pin_directory(mut self, url: impl Into<String>, keys: KeySet) -> Self {
         self.directories.push((url.into(), keys));
         self
@@ -80,6 +80,23 @@ impl ResolverBuilder {
         self
     }
 
+    /// Starts with the keys that `running` has cached, for when the new resolver replaces it.
+    /// They keep their ages, and `running` goes on working.
+    ///
+    /// Whatever the new settings might have refused is left behind and looked up again:
+    ///
+    /// | Left behind | When |
+    /// |---|---|
+    /// | Everything fetched | a CA or an allowed network is gone, the proxy differs, or a limit on size is lower |
+    /// | Directories | `require_signed_directories` differs |
+    /// | TXT records | the name servers or the DNSSEC settings differ |
+    /// | Approvals | their API or service differs |
+    /// | Secrets, failures and empty answers | always |
+    pub fn keep_cache_of(mut self, running: &Resolver) -> Self {
+        self.earlier = Some(running.clone());
+        self
+    }
+
     /// Checks the settings, and reads the system's DNS configuration and root certificates if the
     /// enabled features need them. It sends nothing and needs no runtime.
     pub fn build(mut self) -> Result<Resolver, ConfigError> {
@@ -87,7 +104,8 @@ impl ResolverBuilder {
         if self.secrets.len() > 1 {
             return Err(ConfigError::new("a resolver takes one source of secrets"));
         }
-        let context = Context::new(self.limits, self.clock);
+        let earlier = self.earlier.as_ref().map(|resolver| &*resolver.0);
+        let context = Context::new(self.limits, self.clock, earlier.map(|it| &*it.context));
         #[cfg(feature = "dns")]
         let dns = dns::Client::new(self.dns, context.limits.lookup_timeout)?;
         #[cfg(feature = "https")]
@@ -100,23 +118,32 @@ impl ResolverBuilder {
                 (&context, &https),
             )
         });
-        Ok(Resolver(Arc::new(Sources {
-            pinned_directories: pins(self.directories, directory_url)?,
-            pinned_txt: pins(self.txt, dns_name)?,
+        let sources = Sources {
+            pins: Pins::new(self.directories, self.txt)?,
             secrets: self.secrets.pop().map(|secrets| secrets.attach(&context)),
             approvers: approvers.collect(),
             #[cfg(feature = "https")]
-            directories: Cached::new(Directories::new(https, self.signed_directories), &context),
+            key_sets: key_sets::FORMATS.map(|format| {
+                let lookup = key_sets::KeySets::new(https.clone(), format, self.signed_directories);
+                Cached::new(lookup, &context)
+            }),
             #[cfg(feature = "dns")]
             txt: Cached::new(dns::Txt(dns), &context),
             context,
-        })))
+        };
+        #[cfg(feature = "dns")]
+        if let Some(earlier) = earlier {
+            sources.take_over(earlier);
+        }
+        Ok(Resolver(Arc::new(sources)))
     }
 }
 
 #[cfg(feature = "dns")]
 impl ResolverBuilder {
-    /// Sends every DNS query to these recursive servers instead of the system's.
+    /// Sends every DNS query to these recursive servers instead of the system's. They are asked
+    /// in order: the next only when the one before fails, or is silent for a fifth of
+    /// [`lookup_timeout`](ResolverLimits::lookup_timeout).
     pub fn nameservers(mut self, servers: impl IntoIterator<Item = std::net::SocketAddr>) -> Self {
         self.dns.nameservers.get_or_insert_default().extend(servers);
         self
@@ -157,6 +184,25 @@ impl ResolverBuilder {
         self
     }
 
+    /// Fetches through the egress proxy at `http://[user:password@]host[:port]`, by `CONNECT`. The
+    /// environment's proxy settings are never read.
+    ///
+    /// Names are still resolved and checked here, and the proxy is asked for the checked address.
+    /// So it must allow `CONNECT` to IP addresses, and DNS must work from this host. The proxy's
+    /// own address needs no entry in [`dangerous_allow_networks`](Self::dangerous_allow_networks).
+    pub fn proxy(mut self, url: impl Into<String>) -> Self {
+        self.https.proxy = Some(url.into().into());
+        self
+    }
+
+    /// Hands host names to the [`proxy`](Self::proxy) unresolved, for networks where only it can
+    /// resolve them. **The proxy must then refuse private addresses**, or any stranger can make it
+    /// connect to one. IP addresses and `localhost` are still checked here.
+    pub fn dangerous_proxy_resolves_names(mut self) -> Self {
+        self.https.proxy_resolves_names = true;
+        self
+    }
+
     /// Sets the `User-Agent` of fetches. Default: `agentsig/` and the version.
     pub fn user_agent(mut self, user_agent: impl Into<String>) -> Self {
         self.https.user_agent = Some(user_agent.into());
@@ -175,36 +221,4 @@ impl fmt::Debug for ResolverBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ResolverBuilder").field("limits", &self.limits).finish_non_exhaustive()
     }
-}
-
-/// Files each pin under the spelling by which schemes ask for it.
-fn pins<V>(
-    given: Vec<(String, V)>,
-    canonical: fn(&str) -> Option<String>,
-) -> Result<HashMap<String, V>, ConfigError> {
-    let mut pins = HashMap::new();
-    for (name, value) in given {
-        let shown = text::without_secrets(&name);
-        let refuse = |why| ConfigError::new(format!("cannot pin {shown:?}: {why}"));
-        let name = canonical(&name)
-            .ok_or_else(|| refuse("a directory needs an https URL, and TXT records a DNS name"))?;
-        if pins.insert(name, value).is_some() {
-            return Err(refuse("it is pinned already"));
-        }
-    }
-    Ok(pins)
-}
-
-fn directory_url(url: &str) -> Option<String> {
-    let uri: Uri = url.parse().ok()?;
-    let origin = Origin::of(&uri).ok().filter(|origin| origin.scheme() == "https")?;
-    let path = if uri.path() == "/" { WELL_KNOWN_PATH } else { uri.path() };
-    Some(format!("{origin}{path}"))
-}
-
-fn dns_name(name: &str) -> Option<String> {
-    let name = name.strip_suffix('.').unwrap_or(name);
-    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-    let valid = name.split('.').all(|label| !label.is_empty() && label.bytes().all(allowed));
-    valid.then(|| name.to_ascii_lowercase())
 }

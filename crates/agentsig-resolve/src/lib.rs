@@ -25,21 +25,23 @@
 //! |---|---|
 //! | `dns` | TXT records |
 //! | `dnssec` | the option to validate them |
-//! | `https` | key directories, the claims feed and DID documents |
+//! | `https` | key directories, key sets and profiles, the claims feed, DID documents, an egress proxy |
 //! | `metrics` | the metrics that [`Resolver`] lists |
 
 mod approvals;
 mod builder;
 mod cache;
-#[cfg(feature = "https")]
-mod directory;
 #[cfg(feature = "dns")]
 mod dns;
 #[cfg(feature = "https")]
 mod https;
+#[cfg(feature = "https")]
+mod key_sets;
 mod limits;
+mod pins;
 mod resolver;
 mod secrets;
+mod sources;
 mod telemetry;
 
 pub use self::approvals::Approvals;

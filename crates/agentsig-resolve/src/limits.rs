@@ -23,9 +23,14 @@ pub struct ResolverLimits {
     pub max_stranger_refreshes: usize,
     /// Lookups in flight for named agents, and likewise refreshes. Default: 1024.
     pub max_named_lookups: usize,
+    /// Fetches in a minute from one host, for strangers' URLs whose keys have verified no signature
+    /// yet. URLs with a query are counted apart from the others, and a well-known path on the
+    /// default port is not counted. Default: 16.
+    pub max_host_fetches: usize,
     /// A URL, DNS name or key id that is looked up. Default: 2048.
     pub max_name_bytes: usize,
-    /// One lookup, from its first DNS query to its last byte. Default: 5 s.
+    /// One lookup, from its first DNS query to its last byte, and all the lookups that one request
+    /// waits for. Default: 5 s.
     pub lookup_timeout: Duration,
     /// How long a failure is remembered. The wait starts at 2 to 4 s and doubles up to this.
     /// Default: 1 minute.
@@ -33,7 +38,7 @@ pub struct ResolverLimits {
     /// The longest `Retry-After` that is respected. Default: 5 minutes.
     pub max_retry_after: Duration,
 
-    /// A directory or DID document, both as sent and decoded. Default: 256 KiB.
+    /// A directory, key set, profile or DID document, both as sent and decoded. Default: 256 KiB.
     pub max_directory_bytes: usize,
     /// Keys in a directory. Default: 100.
     pub max_directory_keys: usize,
@@ -43,8 +48,8 @@ pub struct ResolverLimits {
     pub max_ttl: Duration,
     /// How long past its expiry a directory is used while it cannot be fetched. Default: 24 hours.
     pub max_stale: Duration,
-    /// The time after a fetch before an unknown key causes another of the same directory or DID
-    /// document. Default: 1 minute.
+    /// The time after a fetch before a key that is unknown, has expired or does not match causes
+    /// another of the same name. Default: 1 minute.
     pub refetch_interval: Duration,
 
     /// The longest that TXT records are kept. Default: 1 hour.
@@ -80,6 +85,7 @@ impl Default for ResolverLimits {
             max_stranger_lookups: 64,
             max_stranger_refreshes: 32,
             max_named_lookups: 1024,
+            max_host_fetches: 16,
             max_name_bytes: 2048,
             lookup_timeout: Duration::from_secs(5),
             max_backoff: Duration::from_mins(1),

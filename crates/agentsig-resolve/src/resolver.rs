@@ -1,22 +1,20 @@
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
 use agentsig_core::ConfigError;
 use agentsig_core::keys::{KeySet, Secret, VerifyingKey};
-use agentsig_core::resolve::{KeyResolver, ResolveError, Source, Standing, TxtRecords};
+use agentsig_core::resolve::{
+    KeyFormat, KeyResolver, Query, ResolveError, Source, Standing, TxtRecords,
+};
 
 use crate::ResolverBuilder;
-use crate::approvals::Approver;
-#[cfg(feature = "dns")]
-use crate::cache::Cached;
-use crate::cache::Context;
-use crate::secrets::SecretSource;
+use crate::sources::Sources;
 
 /// Finds keys for every scheme, on servers and clients. Clones are cheap and share one cache.
 ///
 /// It can be built anywhere, but lookups run on the caller's tokio runtime, which needs its I/O and
-/// time drivers.
+/// time drivers. Several runtimes may share a resolver: if one falls idle with a lookup in flight,
+/// a request on another starts that lookup again.
 ///
 /// # Rules
 ///
@@ -24,15 +22,20 @@ use crate::secrets::SecretSource;
 ///
 /// - Concurrent misses share one lookup, which outlives a cancelled request. A request in the last
 ///   quarter of an entry's life starts a refresh and does not wait for it.
-/// - Failures are remembered, with backoff and jitter. They and empty answers have a room of their
-///   own, so a flood of made-up names evicts no keys.
-/// - Named agents have their own room and their own lookups, which strangers cannot use up.
-/// - Fetches are HTTP/1.1 over TLS, to public addresses only, with no redirects and no proxy.
-/// - DNS names are absolute. The hosts file and search domains are not read.
+/// - A cached key that is unknown, has expired or does not match the signature is looked up again,
+///   at most once a minute. Other requests go on using the cached answer meanwhile.
+/// - A failed lookup is not repeated at once. Failures and empty answers are cached apart from
+///   keys, so a flood of made-up names evicts no keys.
+/// - Named agents have their own share of the cache and of the lookups, which strangers cannot use.
+/// - Strangers get 16 fetches a minute from one host for URLs that have not yet verified a
+///   signature, so they cannot flood it or starve a URL that works.
+/// - Fetches are HTTP/1.1 over TLS, to public addresses only, with no redirects. They go through a
+///   proxy only if the builder names one.
+/// - Name servers are asked in order. DNS names are absolute. The hosts file and search domains are not read.
 ///
 /// | Source | Fresh for | After a failed refresh |
 /// |---|---|---|
-/// | Key directory | what HTTP caching says, within 5 minutes to 24 hours | used for 24 hours more |
+/// | Directory, key set or profile | what HTTP caching says, within 5 minutes to 24 hours | used for 24 hours more |
 /// | TXT records | their TTL, at most an hour; 5 minutes if there are none | an error |
 /// | Secrets file | 2 s | the last good secrets stay |
 /// | Secret store | 60 s; 10 s if there is none | an error |
@@ -54,18 +57,6 @@ use crate::secrets::SecretSource;
 #[derive(Clone)]
 pub struct Resolver(pub(crate) Arc<Sources>);
 
-pub(crate) struct Sources {
-    pub(crate) context: Arc<Context>,
-    pub(crate) pinned_directories: HashMap<String, KeySet>,
-    pub(crate) pinned_txt: HashMap<String, TxtRecords>,
-    #[cfg(feature = "https")]
-    pub(crate) directories: Arc<Cached<crate::directory::Directories>>,
-    #[cfg(feature = "dns")]
-    pub(crate) txt: Arc<Cached<crate::dns::Txt>>,
-    pub(crate) secrets: Option<SecretSource>,
-    pub(crate) approvers: Vec<Approver>,
-}
-
 impl Resolver {
     /// A resolver with the system's name servers and root certificates, and the default limits.
     /// It sends nothing until it is asked for a key.
@@ -83,35 +74,85 @@ impl Resolver {
     pub fn cached_bytes(&self) -> usize {
         self.0.context.cached_bytes()
     }
-}
 
-impl KeyResolver for Resolver {
-    async fn directory(
+    /// Fetches the directory at `url` for a tool to inspect: the headers and the body as they were
+    /// sent. The guard and the limits apply, but not the pins or the cache, so never let a request
+    /// choose `url`. Any status but 200 is an error.
+    #[cfg(feature = "https")]
+    pub async fn fetch_directory(
         &self,
         url: &str,
+    ) -> Result<http::Response<bytes::Bytes>, ResolveError> {
+        use crate::cache::Lookup;
+
+        let [directories, ..] = &self.0.key_sets;
+        let lookup = directories.lookup();
+        lookup.response(url, &self.0.context).await.map_err(|cause| {
+            let message = format!("cannot get {}", lookup.describe(url));
+            ResolveError::new(agentsig_core::text::printable(&message)).with_source(cause)
+        })
+    }
+
+    async fn keys(
+        &self,
+        url: &str,
+        format: Option<KeyFormat>,
         key_id: &str,
         standing: Standing,
     ) -> Result<KeySet, ResolveError> {
-        // Otherwise adding a query would get past a pin, and keep the agent's id.
-        if let Some(keys) =
-            self.0.pinned_directories.get(url.split_once('?').map_or(url, |it| it.0))
-        {
+        if let Some(keys) = self.0.pins.keys(url) {
             return Ok(keys.clone());
         }
         cfg_select! {
             feature = "https" => {
-                let wanted = |it: &crate::directory::Directory| it.keys.find(key_id).is_some();
-                self.0.directories.get(url, standing, wanted, |it| it.keys.clone()).await
+                let unknown = || ResolveError::new("the resolver does not read that format");
+                let wanted = |it: &crate::key_sets::Directory| it.keys.find(key_id).is_some();
+                let cache = self.0.key_sets(format).ok_or_else(unknown)?;
+                cache.get(url, standing, wanted, |it| it.keys.clone()).await
             }
             _ => {
-                let _ = (key_id, standing);
+                let _ = (format, key_id, standing);
                 Err(ResolveError::new("the directory is not pinned, and the https feature is off"))
             }
         }
     }
 
+    /// The cache and the URL of a query for keys.
+    #[cfg(feature = "https")]
+    fn fetched<'q>(
+        &self,
+        query: Query<'q>,
+    ) -> Option<(&crate::cache::Cached<crate::key_sets::KeySets>, &'q str)> {
+        match query {
+            Query::Directory(url) => Some((self.0.key_sets(None)?, url)),
+            Query::KeySet(url, format) => Some((self.0.key_sets(Some(format))?, url)),
+            _ => None,
+        }
+    }
+}
+
+impl KeyResolver for Resolver {
+    fn directory(
+        &self,
+        url: &str,
+        key_id: &str,
+        standing: Standing,
+    ) -> impl Future<Output = Result<KeySet, ResolveError>> + Send {
+        self.keys(url, None, key_id, standing)
+    }
+
+    fn key_set(
+        &self,
+        url: &str,
+        format: KeyFormat,
+        key_id: &str,
+        standing: Standing,
+    ) -> impl Future<Output = Result<KeySet, ResolveError>> + Send {
+        self.keys(url, Some(format), key_id, standing)
+    }
+
     async fn txt(&self, name: &str, standing: Standing) -> Result<TxtRecords, ResolveError> {
-        if let Some(records) = self.0.pinned_txt.get(name) {
+        if let Some(records) = self.0.pins.txt.get(name) {
             return Ok(records.clone());
         }
         cfg_select! {
@@ -156,10 +197,37 @@ impl KeyResolver for Resolver {
         refusal
     }
 
+    async fn refetch(&self, query: Query<'_>, standing: Standing) -> bool {
+        // What is pinned is not cached, unless an earlier resolver left it.
+        #[cfg(feature = "https")]
+        if let Some((cache, url)) = self.fetched(query) {
+            return self.0.pins.keys(url).is_none() && cache.refetch(url, standing).await;
+        }
+        match (query, &self.0.secrets) {
+            #[cfg(feature = "dns")]
+            (Query::Txt(name), _) if !self.0.pins.txt.contains_key(name) => {
+                self.0.txt.refetch(name, standing).await
+            }
+            (Query::Secret(key_id), Some(secrets)) => secrets.refetch(key_id, standing).await,
+            _ => false,
+        }
+    }
+
+    #[cfg(feature = "https")]
+    fn confirm(&self, query: Query<'_>, standing: Standing) {
+        if let Some((cache, url)) = self.fetched(query)
+            && !crate::key_sets::url::is_fixed(url)
+        {
+            cache.confirm(url, standing);
+        }
+    }
+
     fn serves(&self, source: Source) -> bool {
         match source {
-            Source::Directory => cfg!(feature = "https") || !self.0.pinned_directories.is_empty(),
-            Source::Txt => cfg!(feature = "dns") || !self.0.pinned_txt.is_empty(),
+            Source::Directory | Source::KeySet => {
+                cfg!(feature = "https") || !self.0.pins.directories.is_empty()
+            }
+            Source::Txt => cfg!(feature = "dns") || !self.0.pins.txt.is_empty(),
             Source::Secret => self.0.secrets.is_some(),
             Source::Approval => !self.0.approvers.is_empty(),
             _ => false,

@@ -3,6 +3,7 @@ mod zone;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use agentsig::apertoid::Zone;
 use hickory_resolver::proto::op::{Message, OpCode, ResponseCode};
@@ -31,6 +32,8 @@ pub struct DnsServer {
 pub enum DnsFault {
     /// Answers SERVFAIL.
     ServFail,
+    /// Answers REFUSED.
+    Refused,
     /// Never answers.
     Silence,
     /// Never answers queries for IPv4 addresses.
@@ -62,6 +65,7 @@ pub struct DnsQuery {
 struct State {
     zones: Zones,
     fault: Option<DnsFault>,
+    delay: Duration,
     log: Vec<DnsQuery>,
 }
 
@@ -140,6 +144,11 @@ impl DnsServer {
         self.state().fault = fault.into();
     }
 
+    /// Takes this long over each UDP answer, one after another.
+    pub fn set_delay(&self, delay: Duration) {
+        self.state().delay = delay;
+    }
+
     /// The queries so far, up to the first 10,000. A client may repeat one that is answered slowly.
     pub fn queries(&self) -> Vec<DnsQuery> {
         self.state().log.clone()
@@ -170,6 +179,7 @@ impl State {
             Some(DnsFault::Silence) => return None,
             Some(DnsFault::SilenceOnA) if query.query_type() == RecordType::A => return None,
             Some(DnsFault::ServFail) => response.metadata.response_code = ResponseCode::ServFail,
+            Some(DnsFault::Refused) => response.metadata.response_code = ResponseCode::Refused,
             fault => {
                 let dnssec = request.edns.as_ref().is_some_and(|edns| edns.flags().dnssec_ok);
                 self.zones.answer(query, dnssec, fault, &mut response);
@@ -199,6 +209,10 @@ async fn serve_udp(socket: UdpSocket, state: Arc<Mutex<State>>) {
     let mut packet = [0; 4096];
     while let Ok((length, client)) = socket.recv_from(&mut packet).await {
         let answer = state.lock().unwrap().answer(&packet[..length], false);
+        let delay = state.lock().unwrap().delay;
+        if !delay.is_zero() {
+            tokio::time::sleep(delay).await;
+        }
         if let Some(answer) = answer {
             let _ = socket.send_to(&answer, client).await;
         }

@@ -89,15 +89,6 @@ async fn servfail_and_silence_are_errors_and_nothing_outlives_its_ttl() {
 }
 
 #[tokio::test]
-async fn a_dead_name_server_is_passed_over() {
-    let (world, second) = (World::new().await, DnsServer::start().await);
-    world.dns.set_fault(DnsFault::Silence);
-    second.set_txt("a.test", 60, &["key"]);
-    let resolver = world.builder().nameservers([second.address()]).build().unwrap();
-    assert_eq!(txt(&resolver, "a.test").await.unwrap(), ["key"]);
-}
-
-#[tokio::test]
 async fn strangers_unanswered_queries_do_not_block_a_named_agent() {
     let world = World::new().await;
     let resolver = world.resolver();

@@ -105,6 +105,11 @@ async fn a_bad_certificate_is_named_and_gets_no_request() {
         (&TestCa::new(), Certificate::Valid, "UnknownIssuer"),
         (&world.ca, Certificate::WrongName, "not valid for name"),
         (&world.ca, Certificate::Expired, "expired"),
+        (
+            &world.ca,
+            Certificate::Authority,
+            "again with `-addext basicConstraints=critical,CA:FALSE",
+        ),
     ] {
         let server = TlsServer::start_with(ca, certificate).await;
         assert_fails(fetch(&world.resolver(), &server.origin()).await, cause);

@@ -5,7 +5,14 @@ mod cache;
 mod config;
 mod directories;
 mod dns;
+mod egress;
 mod fetches;
+mod formats;
+mod hosts;
+mod name_servers;
+mod refetches;
+mod reloads;
+mod runtimes;
 mod secrets;
 mod telemetry;
 

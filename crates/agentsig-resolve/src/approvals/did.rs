@@ -1,10 +1,12 @@
 //! The public DID document of each namespace.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{HeaderValue, StatusCode};
 use serde::Deserialize;
 
+use crate::ResolverLimits;
 use crate::cache::{Context, Fault, Found, Lookup};
 use crate::https::{Client, Target};
 
@@ -19,6 +21,12 @@ pub(super) type Keys = Arc<[[u8; 32]]>;
 pub(super) fn is_namespace(text: &str) -> bool {
     (1..=64).contains(&text.len())
         && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+}
+
+impl Documents {
+    pub(super) fn includes(&self, other: &Self) -> bool {
+        self.api == other.api && self.client.includes(&other.client)
+    }
 }
 
 impl Lookup for Documents {
@@ -51,6 +59,10 @@ impl Lookup for Documents {
 
     fn describe(&self, namespace: &str) -> String {
         format!("the DID document of {namespace} from {}", self.api)
+    }
+
+    fn max_ages(limits: &ResolverLimits) -> (Duration, Duration) {
+        (limits.did_ttl, limits.did_ttl)
     }
 }
 

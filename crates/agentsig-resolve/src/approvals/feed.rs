@@ -91,9 +91,24 @@ impl Lookup for Feed {
     fn max_backoff(limits: &ResolverLimits) -> Duration {
         limits.max_backoff.min(limits.feed_interval)
     }
+
+    fn max_ages(limits: &ResolverLimits) -> (Duration, Duration) {
+        (fresh_for(limits), limits.max_feed_age)
+    }
+}
+
+/// Half an interval more lets the next snapshot arrive before any request has to wait for it.
+fn fresh_for(limits: &ResolverLimits) -> Duration {
+    limits.feed_interval.saturating_add(limits.feed_interval / 2).min(limits.max_feed_age)
 }
 
 impl Feed {
+    pub(super) fn includes(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.account, &other.account);
+        (&ours.api, &ours.service) == (&theirs.api, &theirs.service)
+            && self.client.includes(&other.client)
+    }
+
     async fn page(&self, offset: usize, limit: usize, context: &Context) -> Result<Reply, Fault> {
         let Account { api, service, authorization, signer } = &self.account;
         let service: String = form_urlencoded::byte_serialize(service.as_bytes()).collect();
@@ -125,11 +140,9 @@ impl Snapshot {
     fn found(mut approved: Vec<Approval>, limits: &ResolverLimits) -> Found<Self> {
         approved.sort_unstable();
         let bytes = approved.iter().map(|it| size_of::<Approval>() + 16 + it.1.len()).sum();
-        let (interval, max_age) = (limits.feed_interval, limits.max_feed_age);
-        // Half an interval lets the next snapshot arrive before any request has to wait for it.
-        let ttl = interval.saturating_add(interval / 2).min(max_age);
+        let ttl = fresh_for(limits);
         let found = Found::new(Self(approved.into()), bytes, ttl);
-        Found { refresh_at: interval, ..found.with_stale(max_age - ttl) }
+        Found { refresh_at: limits.feed_interval, ..found.with_stale(limits.max_feed_age - ttl) }
     }
 }
 

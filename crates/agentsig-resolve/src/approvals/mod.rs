@@ -109,12 +109,28 @@ impl fmt::Debug for Approvals {
 pub(crate) enum Approver {
     List(List),
     #[cfg(feature = "https")]
-    Feed(Arc<Cached<feed::Feed>>),
+    Feed(Cached<feed::Feed>),
     #[cfg(feature = "https")]
-    DidDocuments(Arc<Cached<did::Documents>>),
+    DidDocuments(Cached<did::Documents>),
 }
 
 impl Approver {
+    /// Copies what `earlier` has fetched, if it is the same source.
+    #[cfg(feature = "https")]
+    pub(crate) fn take_over(&self, earlier: &Self) {
+        match (self, earlier) {
+            (Self::Feed(ours), Self::Feed(theirs)) if ours.lookup().includes(theirs.lookup()) => {
+                ours.take_over(theirs);
+            }
+            (Self::DidDocuments(ours), Self::DidDocuments(theirs))
+                if ours.lookup().includes(theirs.lookup()) =>
+            {
+                ours.take_over(theirs);
+            }
+            _ => {}
+        }
+    }
+
     #[cfg_attr(not(feature = "https"), allow(unused_variables))]
     pub(crate) async fn approval(
         &self,

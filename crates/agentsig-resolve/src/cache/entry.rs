@@ -1,13 +1,13 @@
 //! What is known about one name, and what a request should do about it.
 
 use std::error::Error;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use agentsig_core::UnixTime;
 use agentsig_core::resolve::ResolveError;
 
-use super::Found;
+use super::lookup::Found;
 
 /// The last answer, the failure since then, or both. A lookup replaces the whole entry.
 pub(super) struct Entry<V> {
@@ -16,8 +16,11 @@ pub(super) struct Entry<V> {
     attempted: UnixTime,
     /// The last second in which a request tried to start a refresh.
     nudged: AtomicU64,
+    /// A key from this name has verified a signature.
+    confirmed: AtomicBool,
 }
 
+#[derive(Clone)]
 struct Setback {
     error: ResolveError,
     count: u32,
@@ -33,9 +36,14 @@ pub(super) enum Plan<'a, V> {
 }
 
 impl<V: Clone> Entry<V> {
-    pub(super) fn answered(found: Found<V>, started: UnixTime) -> Self {
-        let nudged = started.as_secs().into();
-        Self { answer: Some((found, started)), setback: None, attempted: started, nudged }
+    pub(super) fn answered(previous: Option<&Self>, found: Found<V>, started: UnixTime) -> Self {
+        Self {
+            answer: Some((found, started)),
+            setback: None,
+            attempted: started,
+            nudged: started.as_secs().into(),
+            confirmed: previous.is_some_and(Self::is_confirmed).into(),
+        }
     }
 
     /// A failure is no evidence, so the previous answer stays for as long as it is usable.
@@ -57,6 +65,27 @@ impl<V: Clone> Entry<V> {
             setback: Some(Setback { error, count, retry_at, recent_until }),
             attempted: now,
             nudged: now.as_secs().into(),
+            confirmed: previous.is_some_and(Self::is_confirmed).into(),
+        }
+    }
+
+    /// A copy whose answer is fresh, and usable, up to these ages at most.
+    #[cfg(feature = "dns")]
+    pub(super) fn shortened(&self, fresh: Duration, usable: Duration) -> Self {
+        let mut answer = self.answer.clone();
+        if let Some((found, _)) = &mut answer {
+            if found.expires_at > fresh {
+                (found.refresh_at, found.expires_at) = (fresh - fresh / 4, fresh);
+            }
+            let stale = usable.saturating_sub(fresh);
+            found.usable_until = found.usable_until.min(found.expires_at.saturating_add(stale));
+        }
+        Self {
+            answer,
+            setback: self.setback.clone(),
+            attempted: self.attempted,
+            nudged: self.nudged.load(Relaxed).into(),
+            confirmed: self.is_confirmed().into(),
         }
     }
 
@@ -103,6 +132,31 @@ impl<V: Clone> Entry<V> {
         let excused =
             || self.setback.is_some() && now < *at + found.usable_until && wanted(&found.value);
         (!stale || excused()).then_some((&found.value, stale))
+    }
+
+    pub(super) fn is_fresh(&self, now: UnixTime) -> bool {
+        self.usable(now, |_| false).is_some()
+    }
+
+    pub(super) fn may_refetch(&self, now: UnixTime, interval: Duration) -> bool {
+        now >= self.attempted + interval
+            && self.setback.as_ref().is_none_or(|it| now >= it.retry_at)
+    }
+
+    /// Whether its answer is the more recent.
+    pub(super) fn is_newer_than(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|it| it.answer.as_ref().map(|(_, at)| *at));
+        ours > theirs
+    }
+
+    pub(super) fn is_confirmed(&self) -> bool {
+        self.confirmed.load(Relaxed)
+    }
+
+    /// True the first time. Later calls only read, so that threads do not contend.
+    #[cfg(feature = "https")]
+    pub(super) fn confirm(&self) -> bool {
+        !self.is_confirmed() && !self.confirmed.swap(true, Relaxed)
     }
 
     pub(super) fn value(&self) -> Option<&V> {

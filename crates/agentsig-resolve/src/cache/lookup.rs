@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use agentsig_core::resolve::ResolveError;
 
-use super::Context;
+use super::context::Context;
+use super::hosts::HostShare;
 use crate::ResolverLimits;
 
 /// One kind of lookup. The cache decides when to call it, and cuts it off at its timeout.
@@ -30,6 +31,17 @@ pub(crate) trait Lookup: Send + Sync + 'static {
 
     fn max_backoff(limits: &ResolverLimits) -> Duration {
         limits.max_backoff
+    }
+
+    /// The count that a stranger's lookup of `name` adds to, if strangers choose the host.
+    fn host_share(_name: &str) -> Option<HostShare> {
+        None
+    }
+
+    /// The greatest ages up to which an answer of another resolver may be fresh, and usable.
+    #[cfg(feature = "dns")]
+    fn max_ages(_limits: &ResolverLimits) -> (Duration, Duration) {
+        (Duration::ZERO, Duration::ZERO)
     }
 }
 

@@ -1,23 +1,18 @@
 //! The entries and the lookups in flight of one standing.
 
-use std::any::Any;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use moka::Equivalent;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::flight::{Flight, Stored};
 use crate::telemetry;
 
 /// moka's own memory for an entry, and our allocations' headers.
 const OVERHEAD: usize = 400;
-
-/// An entry of any source.
-pub(super) type Stored = Arc<dyn Any + Send + Sync>;
-/// Where the entry that a lookup makes will appear.
-pub(super) type Flight = watch::Receiver<Option<Stored>>;
 
 /// A source's number, and a name within that source.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -38,9 +33,13 @@ pub(super) struct Room {
     keys: Shelf,
     /// Failures and empty answers, which cost a stranger nothing to cause.
     blanks: Shelf,
-    flights: Mutex<HashMap<Key, Flight>>,
-    pub(super) lookups: Arc<Semaphore>,
-    pub(super) refreshes: Arc<Semaphore>,
+    flights: Mutex<Flights>,
+}
+
+pub(super) struct Flights {
+    table: HashMap<Key, (Arc<Flight>, OwnedSemaphorePermit)>,
+    lookups: Arc<Semaphore>,
+    refreshes: Arc<Semaphore>,
 }
 
 type Shelf = Cache<Key, (Stored, u32)>;
@@ -61,9 +60,11 @@ impl Room {
             label,
             keys: shelf(bytes - bytes / 8),
             blanks: shelf(bytes / 8),
-            flights: Mutex::default(),
-            lookups: slots(lookups),
-            refreshes: slots(refreshes),
+            flights: Mutex::new(Flights {
+                table: HashMap::new(),
+                lookups: slots(lookups),
+                refreshes: slots(refreshes),
+            }),
         }
     }
 
@@ -76,13 +77,33 @@ impl Room {
         self.keys.policy().max_capacity().is_none_or(|max| u64::from(weight(key, bytes)) <= max)
     }
 
-    pub(super) fn put(&self, key: &Key, entry: Stored, bytes: usize, holds_keys: bool) {
+    /// The entries of one source that hold keys.
+    #[cfg(feature = "dns")]
+    pub(super) fn answers(&self, source: u32) -> impl Iterator<Item = (Arc<str>, Stored)> {
+        let ours = self.keys.iter().filter(move |(key, _)| key.0 == source);
+        ours.map(|(key, (entry, _))| (key.1.clone(), entry))
+    }
+
+    pub(super) fn put(&self, key: &Key, bytes: usize, entry: Stored, holds_keys: bool) {
+        self.shelve(key, bytes, entry, holds_keys);
+        self.report();
+    }
+
+    /// Like [`put`](Self::put), for one of many: the last must be followed by a report.
+    pub(super) fn shelve(&self, key: &Key, bytes: usize, entry: Stored, holds_keys: bool) {
         let (shelf, other) =
             if holds_keys { (&self.keys, &self.blanks) } else { (&self.blanks, &self.keys) };
         shelf.insert(key.clone(), (entry, weight(key, bytes)));
         other.invalidate(key);
-        let used = self.settle();
-        telemetry::cache_bytes(self.label, used);
+    }
+
+    pub(super) fn remove(&self, key: &Key) {
+        self.keys.invalidate(key);
+        self.report();
+    }
+
+    pub(super) fn report(&self) {
+        telemetry::cache_bytes(self.label, self.settle());
     }
 
     /// Carries out the evictions that moka would put off, and gives the bytes that remain.
@@ -94,8 +115,45 @@ impl Room {
         settle(&self.keys) + settle(&self.blanks)
     }
 
-    pub(super) fn flights(&self) -> MutexGuard<'_, HashMap<Key, Flight>> {
+    pub(super) fn flights(&self) -> MutexGuard<'_, Flights> {
         self.flights.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Flights {
+    /// The flight for `key`, if one is worth waiting for.
+    pub(super) fn get(&mut self, key: &Key) -> Option<Arc<Flight>> {
+        let flight = self.table.get(key)?.0.clone();
+        if flight.is_overdue() {
+            flight.abandon();
+            self.table.remove(key);
+            return None;
+        }
+        Some(flight)
+    }
+
+    /// Room for one more. Flights on idle runtimes give theirs up once they are overdue.
+    pub(super) fn slot(&mut self, is_refresh: bool) -> Option<OwnedSemaphorePermit> {
+        let slots = if is_refresh { &self.refreshes } else { &self.lookups };
+        if slots.available_permits() == 0 {
+            let overdue = self.table.extract_if(|_, (flight, _)| flight.is_overdue());
+            overdue.for_each(|(_, (flight, _))| flight.abandon());
+        }
+        slots.clone().try_acquire_owned().ok()
+    }
+
+    pub(super) fn insert(&mut self, key: Key, flight: Arc<Flight>, slot: OwnedSemaphorePermit) {
+        self.table.insert(key, (flight, slot));
+    }
+
+    pub(super) fn holds(&self, key: &Key, flight: &Arc<Flight>) -> bool {
+        self.table.get(key).is_some_and(|(held, _)| Arc::ptr_eq(held, flight))
+    }
+
+    pub(super) fn remove(&mut self, key: &Key, flight: &Arc<Flight>) {
+        if self.holds(key, flight) {
+            self.table.remove(key);
+        }
     }
 }
 

@@ -1,26 +1,23 @@
-//! DNS queries, on hickory's connection pool. Its resolver is left out, and with it a second cache,
-//! the hosts file and search domains.
+//! DNS queries. hickory's resolver is left out, and with it a second cache, the hosts file and
+//! search domains.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use agentsig_core::ConfigError;
 use agentsig_core::resolve::ResolveError;
-use hickory_resolver::config::{NameServerConfig, ResolverOpts};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::net::xfer::{DnsHandle, FirstAnswer, RetryDnsHandle};
-use hickory_resolver::net::{DnsError, NetError};
-use hickory_resolver::proto::op::{DnsRequestOptions, DnsResponse, Query, ResponseCode};
-use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
-use hickory_resolver::{NameServerPool, PoolContext, TlsConfig, system_conf};
+use hickory_resolver::net::xfer::{DnsHandle, FirstAnswer};
+use hickory_resolver::proto::op::{DnsRequestOptions, Query};
+use hickory_resolver::proto::rr::{Name, RData, RecordType};
 
 #[cfg(feature = "dnssec")]
 use super::dnssec::Validator;
+use super::reply::Reply;
+use super::servers::Servers;
 
 const MAX_ALIASES: usize = 8;
 
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct Settings {
     /// `None` for the system's.
     pub(crate) nameservers: Option<Vec<SocketAddr>>,
@@ -31,12 +28,11 @@ pub(crate) struct Settings {
 
 #[derive(Clone)]
 pub(crate) struct Client {
-    pool: Pool,
+    settings: Settings,
+    servers: Servers,
     #[cfg(feature = "dnssec")]
     validator: Option<Validator>,
 }
-
-pub(super) type Pool = RetryDnsHandle<NameServerPool<TokioRuntimeProvider>>;
 
 /// The records at the end of a chain of aliases.
 pub(crate) struct Answer {
@@ -47,38 +43,28 @@ pub(crate) struct Answer {
     pub(crate) secure: bool,
 }
 
-/// One response, which may say that there are no records.
-pub(super) struct Reply {
-    pub(super) code: ResponseCode,
-    pub(super) answers: Vec<Record>,
-    pub(super) authorities: Vec<Record>,
-    pub(super) secure: bool,
-}
-
 impl Client {
     pub(crate) fn new(settings: Settings, timeout: Duration) -> Result<Self, ConfigError> {
-        let servers = match settings.nameservers {
-            Some(addresses) => addresses.into_iter().map(nameserver).collect(),
-            None => system_nameservers()?,
-        };
-        if servers.is_empty() {
-            return Err(ConfigError::new("the list of name servers is empty"));
-        }
-        let mut options = ResolverOpts::default();
-        // Leaves time to try other servers.
-        options.timeout = timeout / 2;
-        // The cache bounds lookups by standing. A shared bound here would let strangers fill it.
-        options.max_active_requests = 16 << 10;
-        let tls = TlsConfig::new()
-            .map_err(|error| ConfigError::new("cannot set up DNS").with_source(error))?;
-        let context = Arc::new(PoolContext::new(options, tls));
-        let pool = NameServerPool::from_config(servers, context, TokioRuntimeProvider::default());
-        let pool = RetryDnsHandle::new(pool, 1);
+        let servers = Servers::new(settings.nameservers.as_deref(), timeout)?;
+        #[cfg(feature = "dnssec")]
+        let validator = settings.trust_anchors.as_ref().map(|it| Validator::new(&servers, it));
         Ok(Self {
             #[cfg(feature = "dnssec")]
-            validator: settings.trust_anchors.map(|it| Validator::new(&pool, &it)).transpose()?,
-            pool,
+            validator: validator.transpose()?,
+            settings,
+            servers,
         })
+    }
+
+    /// Whether it asks the same servers as `other`, and wants the same proof.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        self.settings == other.settings && self.servers.addresses().eq(other.servers.addresses())
+    }
+
+    /// Whether the operator has replaced the system's servers.
+    #[cfg(feature = "https")]
+    pub(crate) fn has_own_servers(&self) -> bool {
+        self.settings.nameservers.is_some()
     }
 
     pub(crate) async fn query(&self, name: &str, kind: RecordType) -> Result<Answer, ResolveError> {
@@ -116,56 +102,6 @@ impl Client {
         if let (Some(validator), RecordType::TXT) = (&self.validator, query.query_type()) {
             return validator.ask(query).await;
         }
-        Reply::new(self.pool.lookup(query, DnsRequestOptions::default()).first_answer().await)
+        Reply::new(self.servers.lookup(query, DnsRequestOptions::default()).first_answer().await)
     }
-}
-
-impl Reply {
-    pub(super) fn new(result: Result<DnsResponse, NetError>) -> Result<Self, ResolveError> {
-        let (code, answers, authorities) = match result.map(DnsResponse::into_message) {
-            Ok(message) => (message.metadata.response_code, message.answers, message.authorities),
-            Err(NetError::Dns(DnsError::NoRecordsFound(none))) => {
-                (none.response_code, Vec::new(), none.authorities.unwrap_or_default().to_vec())
-            }
-            Err(error) => return Err(ResolveError::new("the DNS query failed").with_source(error)),
-        };
-        if !matches!(code, ResponseCode::NoError | ResponseCode::NXDomain) {
-            return Err(ResolveError::new(format!("the name server answered {code}")));
-        }
-        Ok(Self { code, answers, authorities, secure: false })
-    }
-
-    fn alias(&self, name: &Name) -> Option<(&Name, u32)> {
-        self.answers.iter().find_map(|record| match &record.data {
-            RData::CNAME(target) if record.name == *name => Some((&target.0, record.ttl)),
-            _ => None,
-        })
-    }
-
-    /// How long the absence of records may be kept (RFC 2308). A referral shows no absence.
-    fn negative_ttl(&self) -> Result<u32, ResolveError> {
-        let ttl = self.authorities.iter().find_map(|record| match &record.data {
-            RData::SOA(soa) => Some(record.ttl.min(soa.minimum)),
-            _ => None,
-        });
-        let refers = self.authorities.iter().any(|it| it.record_type() == RecordType::NS);
-        if ttl.is_none() && refers && self.code == ResponseCode::NoError {
-            return Err(ResolveError::new("the name server does not recurse"));
-        }
-        Ok(ttl.unwrap_or(0))
-    }
-}
-
-fn nameserver(address: SocketAddr) -> NameServerConfig {
-    let mut server = NameServerConfig::udp_and_tcp(address.ip());
-    server.connections.iter_mut().for_each(|connection| connection.port = address.port());
-    server
-}
-
-fn system_nameservers() -> Result<Vec<NameServerConfig>, ConfigError> {
-    let (config, _) = system_conf::read_system_conf().map_err(|error| {
-        ConfigError::new("cannot find the system's name servers; set them with `nameservers`")
-            .with_source(error)
-    })?;
-    Ok(config.name_servers)
 }

@@ -11,13 +11,14 @@ use hickory_resolver::proto::dnssec::{Proof, TrustAnchors};
 use hickory_resolver::proto::op::{DnsRequestOptions, Query};
 use hickory_resolver::proto::rr::RecordType::{CNAME, NSEC, NSEC3, TXT};
 
-use super::client::{Pool, Reply};
+use super::reply::Reply;
+use super::servers::Servers;
 
 #[derive(Clone)]
-pub(super) struct Validator(DnssecDnsHandle<Pool>);
+pub(super) struct Validator(DnssecDnsHandle<Servers>);
 
 impl Validator {
-    pub(super) fn new(pool: &Pool, dnskeys: &[String]) -> Result<Self, ConfigError> {
+    pub(super) fn new(servers: &Servers, dnskeys: &[String]) -> Result<Self, ConfigError> {
         let refuse = || ConfigError::new("a DNSSEC trust anchor must be a DNSKEY record");
         if dnskeys.iter().any(|text| !text.to_ascii_uppercase().contains("DNSKEY")) {
             return Err(refuse());
@@ -26,7 +27,7 @@ impl Validator {
             [] => TrustAnchors::default(),
             _ => (dnskeys.join("\n") + "\n").parse().map_err(|it| refuse().with_source(it))?,
         };
-        let handle = DnssecDnsHandle::with_trust_anchor(pool.clone(), Arc::new(anchors));
+        let handle = DnssecDnsHandle::with_trust_anchor(servers.clone(), Arc::new(anchors));
         // By default it keeps a million verdicts, for names that strangers choose.
         Ok(Self(handle.validation_cache_size(0)))
     }

@@ -3,6 +3,8 @@
 mod client;
 #[cfg(feature = "dnssec")]
 mod dnssec;
+mod reply;
+mod servers;
 
 use std::time::Duration;
 
@@ -10,6 +12,7 @@ use agentsig_core::resolve::TxtRecords;
 use hickory_resolver::proto::rr::{RData, RecordType};
 
 pub(crate) use self::client::{Client, Settings};
+use crate::ResolverLimits;
 use crate::cache::{Context, Fault, Found, Lookup};
 
 pub(crate) struct Txt(pub(crate) Client);
@@ -41,5 +44,9 @@ impl Lookup for Txt {
 
     fn describe(&self, name: &str) -> String {
         format!("the TXT records of {name}")
+    }
+
+    fn max_ages(limits: &ResolverLimits) -> (Duration, Duration) {
+        (limits.max_dns_ttl, limits.max_dns_ttl)
     }
 }

@@ -2,21 +2,20 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::Duration;
 
+use agentsig_core::ConfigError;
 use agentsig_core::resolve::ResolveError;
-use agentsig_core::{BoxError, ConfigError, text};
 use hickory_resolver::proto::rr::RecordType;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
+use zeroize::Zeroizing;
 
-use super::Settings;
-use super::guard::Guard;
+use super::guard::{Guard, Permitted};
+use super::proxy::Proxy;
+use super::trust::Trust;
 use crate::dns;
 
 /// Addresses tried in each family.
@@ -24,10 +23,21 @@ const MAX_ADDRESSES: u32 = 4;
 /// How long IPv4 has before IPv6 is tried alongside it.
 const HEAD_START: Duration = Duration::from_millis(250);
 
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub(crate) extra_cas: Vec<Vec<u8>>,
+    pub(crate) allowed_networks: Vec<String>,
+    pub(crate) user_agent: Option<String>,
+    pub(crate) proxy: Option<Zeroizing<String>>,
+    pub(crate) proxy_resolves_names: bool,
+}
+
 pub(super) struct Connector {
     dns: dns::Client,
     guard: Guard,
-    tls: TlsConnector,
+    trust: Trust,
+    proxy: Option<Proxy>,
+    proxy_resolves_names: bool,
     /// The time that an address gets if there is another to try.
     patience: Duration,
 }
@@ -41,17 +51,27 @@ impl Connector {
         dns: dns::Client,
         timeout: Duration,
     ) -> Result<Self, ConfigError> {
-        let guard = Guard::new(&settings.allowed_networks)?;
-        let mut roots = Vec::new();
-        for bytes in &settings.extra_cas {
-            roots.extend(certificates(bytes).map_err(|error| {
-                ConfigError::new("an extra CA is not a PEM or DER certificate").with_source(error)
-            })?);
+        if settings.proxy_resolves_names && settings.proxy.is_none() {
+            return Err(ConfigError::new("dangerous_proxy_resolves_names needs a proxy"));
         }
-        let tls = tls_config(roots).map_err(|error| {
-            ConfigError::new("cannot load the system's and the extra CAs").with_source(error)
-        })?;
-        Ok(Self { dns, guard, tls: Arc::new(tls).into(), patience: timeout / (MAX_ADDRESSES + 1) })
+        Ok(Self {
+            guard: Guard::new(&settings.allowed_networks)?,
+            trust: Trust::new(&settings.extra_cas)?,
+            proxy: settings.proxy.as_ref().map(|url| Proxy::new(url, &dns)).transpose()?,
+            proxy_resolves_names: settings.proxy_resolves_names,
+            patience: timeout / (MAX_ADDRESSES + 1),
+            dns,
+        })
+    }
+
+    /// Whether it would have accepted every server that `other` did.
+    pub(super) fn includes(&self, other: &Self) -> bool {
+        // A new proxy may have rules of its own.
+        let [ours, theirs] = [self, other].map(|it| it.proxy.as_ref().map(Proxy::address));
+        ours == theirs
+            && (self.proxy_resolves_names || !other.proxy_resolves_names)
+            && self.guard.includes(&other.guard)
+            && self.trust.includes(&other.trust)
     }
 
     pub(super) async fn connect(
@@ -62,15 +82,21 @@ impl Connector {
         let host = host.trim_matches(['[', ']']).to_ascii_lowercase();
         let name = ServerName::try_from(host.clone())
             .map_err(|_| ResolveError::new("the URL's host is not a host name"))?;
-        let attempt = match &name {
-            ServerName::IpAddress(address) => self.first_of(vec![(*address).into()], port).await,
+        let attempt = match (&name, &self.proxy) {
+            (ServerName::IpAddress(address), _) => {
+                self.first_of(vec![(*address).into()], port).await
+            }
+            (_, Some(proxy)) if self.proxy_resolves_names && !is_localhost(&host) => {
+                proxy.tunnel(&format!("{host}:{port}")).await.map_err(Some)
+            }
             _ => self.either_family(&host, port).await,
         };
         let tcp = attempt.map_err(|error| {
             error.unwrap_or_else(|| ResolveError::new("the host has no address"))
         })?;
-        let handshake = self.tls.connect(name, tcp).await;
-        handshake.map_err(|error| ResolveError::new("the TLS handshake failed").with_source(error))
+        // Only latency depends on this.
+        let _ = tcp.set_nodelay(true);
+        self.trust.handshake(name, tcp).await
     }
 
     /// A family that is broken here, or whose DNS queries go unanswered, must not hold up the other.
@@ -91,11 +117,9 @@ impl Connector {
     }
 
     async fn family(&self, host: &str, kind: RecordType, port: u16) -> Attempt {
-        // RFC 6761 keeps these names out of DNS.
-        let is_localhost = host.trim_end_matches('.').rsplit('.').next() == Some("localhost");
         let addresses = match kind {
-            RecordType::A if is_localhost => vec![Ipv4Addr::LOCALHOST.into()],
-            _ if is_localhost => vec![Ipv6Addr::LOCALHOST.into()],
+            RecordType::A if is_localhost(host) => vec![Ipv4Addr::LOCALHOST.into()],
+            _ if is_localhost(host) => vec![Ipv6Addr::LOCALHOST.into()],
             _ => {
                 let answer = self.dns.query(host, kind).await?;
                 answer.records.iter().filter_map(|record| record.ip_addr()).collect()
@@ -113,51 +137,35 @@ impl Connector {
             ))
         });
         for (index, permit) in permitted.iter().enumerate() {
-            let address = SocketAddr::new(permit.address(), port);
             let patience = if index + 1 < permitted.len() { self.patience } else { Duration::MAX };
-            let attempt = timeout(patience, TcpStream::connect(address)).await;
-            match attempt.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                Ok(tcp) => {
-                    // Only latency depends on this.
-                    let _ = tcp.set_nodelay(true);
-                    return Ok(tcp);
-                }
-                Err(error) => {
-                    let message = format!("cannot connect to {address}");
-                    failure = Some(ResolveError::new(message).with_source(error));
-                }
+            match self.dial(permit, port, patience).await {
+                Ok(tcp) => return Ok(tcp),
+                Err(error) => failure = Some(error),
             }
         }
         Err(failure)
     }
-}
 
-fn certificates(bytes: &[u8]) -> Result<Vec<CertificateDer<'static>>, BoxError> {
-    let pem = match text::decode(bytes) {
-        Ok(pem) => pem,
-        Err(_) => return Ok(vec![bytes.to_vec().into()]),
-    };
-    let found: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>()?;
-    if found.is_empty() { Err("there is no CERTIFICATE block".into()) } else { Ok(found) }
-}
-
-/// The system's roots, but not its verifier: on some systems that fetches whatever URLs a
-/// certificate names, past the guard and the timeout.
-fn tls_config(extra: Vec<CertificateDer<'static>>) -> Result<rustls::ClientConfig, BoxError> {
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    extra.into_iter().try_for_each(|root| roots.add(root))?;
-    if roots.is_empty() {
-        return Err("the system has no root certificates; install them, or set extra_ca".into());
+    /// A proxy is given the address that was checked, so that it cannot resolve the name to another.
+    async fn dial(
+        &self,
+        permit: &Permitted,
+        port: u16,
+        patience: Duration,
+    ) -> Result<TcpStream, ResolveError> {
+        let address = SocketAddr::new(permit.address(), port);
+        let failed = || ResolveError::new(format!("cannot connect to {address}"));
+        let attempt = async {
+            match &self.proxy {
+                Some(proxy) => proxy.tunnel(&address.to_string()).await,
+                None => TcpStream::connect(address).await.map_err(|it| failed().with_source(it)),
+            }
+        };
+        timeout(patience, attempt).await.map_err(|elapsed| failed().with_source(elapsed))?
     }
-    // Named, because rustls cannot choose when another crate enables a second provider.
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let mut config = rustls::ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    config.alpn_protocols = vec![b"http/1.1".to_vec()];
-    // Tickets would be a second cache, which strangers fill.
-    config.resumption = rustls::client::Resumption::disabled();
-    Ok(config)
+}
+
+/// RFC 6761 keeps these names out of DNS.
+fn is_localhost(host: &str) -> bool {
+    host.trim_end_matches('.').rsplit('.').next() == Some("localhost")
 }

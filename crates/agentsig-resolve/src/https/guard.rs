@@ -59,6 +59,11 @@ impl Guard {
         Ok(Self { allowed: allowed.iter().map(parse).collect::<Result<_, _>>()? })
     }
 
+    /// Whether it permits all that `other` does.
+    pub(super) fn includes(&self, other: &Self) -> bool {
+        other.allowed.iter().all(|theirs| self.allowed.iter().any(|ours| ours.contains(theirs)))
+    }
+
     pub(super) fn permit(&self, address: IpAddr) -> Option<Permitted> {
         let address = address.to_canonical();
         let allowed = self.allowed.iter().any(|network| network.contains(&address));

@@ -5,7 +5,10 @@
 pub(crate) mod caching;
 mod connect;
 mod guard;
+mod proxy;
 mod reply;
+mod trust;
+mod tunnel;
 
 use std::pin::pin;
 
@@ -18,17 +21,11 @@ use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 
 use self::connect::Connector;
+pub(crate) use self::connect::Settings;
 pub(crate) use self::reply::Reply;
 use crate::{ResolverLimits, dns};
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
-
-#[derive(Default)]
-pub(crate) struct Settings {
-    pub(crate) extra_cas: Vec<Vec<u8>>,
-    pub(crate) allowed_networks: Vec<String>,
-    pub(crate) user_agent: Option<String>,
-}
 
 pub(crate) struct Client {
     connector: Connector,
@@ -46,6 +43,11 @@ impl Client {
             HeaderValue::from_str(settings.user_agent.as_deref().unwrap_or(default))
                 .map_err(|_| ConfigError::new("the user agent holds a control character"))?;
         Ok(Self { connector: Connector::new(&settings, dns, limits.lookup_timeout)?, user_agent })
+    }
+
+    /// Whether it would have accepted every server that `other` did.
+    pub(crate) fn includes(&self, other: &Self) -> bool {
+        self.connector.includes(&other.connector)
     }
 
     /// A request for `target`, to which the caller may add headers.

@@ -99,8 +99,8 @@ impl fmt::Debug for Secrets {
 /// [`Secrets`] that belong to a resolver.
 pub(crate) enum SecretSource {
     Map(Table),
-    File(Arc<Cached<SecretsFile>>),
-    Store(Arc<Cached<Store>>),
+    File(Cached<SecretsFile>),
+    Store(Cached<Store>),
 }
 
 impl SecretSource {
@@ -116,6 +116,14 @@ impl SecretSource {
                 file.get("", Standing::Named, |_| true, |table| table.get(key_id).cloned()).await
             }
             Self::Store(store) => store.get(key_id, standing, |_| true, Option::clone).await,
+        }
+    }
+
+    /// A file needs no prompting: it is read every few seconds.
+    pub(crate) async fn refetch(&self, key_id: &str, standing: Standing) -> bool {
+        match self {
+            Self::Store(store) => store.refetch(key_id, standing).await,
+            Self::Map(_) | Self::File(_) => false,
         }
     }
 }

@@ -1,0 +1,54 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use agentsig_core::resolve::Standing;
+
+use super::hosts::HostBudget;
+use super::room::Room;
+use super::timeline::Timeline;
+use crate::ResolverLimits;
+
+/// What all sources of one resolver share.
+pub(crate) struct Context {
+    pub(crate) limits: ResolverLimits,
+    pub(crate) time: Timeline,
+    pub(super) hosts: Arc<HostBudget>,
+    named: Room,
+    strangers: Room,
+    sources: AtomicU32,
+}
+
+impl Context {
+    /// After an `earlier` one, it keeps that one's time, so that its entries keep their ages.
+    pub(crate) fn new(
+        limits: ResolverLimits,
+        clock: Option<Arc<dyn agentsig_core::Clock>>,
+        earlier: Option<&Self>,
+    ) -> Arc<Self> {
+        let ResolverLimits { max_cache_bytes: bytes, max_named_lookups: named, .. } = limits;
+        let (lookups, refreshes) = (limits.max_stranger_lookups, limits.max_stranger_refreshes);
+        Arc::new(Self {
+            limits,
+            time: Timeline::new(clock, earlier.map(|it| &it.time)),
+            hosts: earlier.map(|it| it.hosts.clone()).unwrap_or_default(),
+            named: Room::new("named", bytes / 4, named, named),
+            strangers: Room::new("stranger", bytes - bytes / 4, lookups, refreshes),
+            sources: AtomicU32::new(0),
+        })
+    }
+
+    pub(crate) fn cached_bytes(&self) -> usize {
+        self.named.settle() + self.strangers.settle()
+    }
+
+    pub(super) fn room(&self, standing: Standing) -> &Room {
+        match standing {
+            Standing::Named => &self.named,
+            Standing::Stranger => &self.strangers,
+        }
+    }
+
+    pub(super) fn next_source(&self) -> u32 {
+        self.sources.fetch_add(1, Ordering::Relaxed)
+    }
+}

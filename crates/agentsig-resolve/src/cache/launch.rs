@@ -1,0 +1,195 @@
+//! How a lookup is admitted, run and filed.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Instant;
+
+use agentsig_core::Failure;
+use agentsig_core::resolve::{ResolveError, Standing};
+use agentsig_core::text::printable;
+use tokio::runtime::Handle;
+
+use super::context::Context;
+use super::entry::Entry;
+use super::flight::{Flight, Landing};
+use super::lookup::{Fault, Found, Lookup};
+use super::room::{Key, KeyRef};
+use crate::telemetry;
+
+pub(super) struct Launcher<L> {
+    pub(super) lookup: L,
+    pub(super) number: u32,
+    pub(super) context: Arc<Context>,
+}
+
+/// Where the next entry for a name is.
+pub(super) enum Next<V> {
+    Landed(Arc<Entry<V>>),
+    Flying(Arc<Flight>),
+}
+
+impl<L: Lookup> Launcher<L> {
+    pub(super) fn new(lookup: L, context: &Arc<Context>) -> Arc<Self> {
+        Arc::new(Self { lookup, number: context.next_source(), context: context.clone() })
+    }
+
+    pub(super) fn entry(&self, name: &str, standing: Standing) -> Option<Arc<Entry<L::Value>>> {
+        self.context.room(standing).get(KeyRef(self.number, name))?.downcast().ok()
+    }
+
+    /// Moves the keys that were fetched for a stranger to where strangers cannot evict them.
+    pub(super) fn promote(&self, name: &str) -> Option<Arc<Entry<L::Value>>> {
+        let entry = self.entry(name, Standing::Stranger).filter(|entry| entry.holds_keys())?;
+        let (named, key) = (self.context.room(Standing::Named), Key(self.number, name.into()));
+        if !named.fits(&key, entry.bytes()) {
+            return None;
+        }
+        let newer = self.entry(name, Standing::Named).filter(|it| !entry.is_newer_than(it));
+        let entry = newer.unwrap_or_else(|| {
+            named.put(&key, entry.bytes(), entry.clone(), true);
+            entry
+        });
+        self.context.room(Standing::Stranger).remove(&key);
+        Some(entry)
+    }
+
+    /// Joins the lookup that will replace `seen`, starting it if need be.
+    pub(super) fn start(
+        self: &Arc<Self>,
+        name: &str,
+        standing: Standing,
+        seen: Option<&Arc<Entry<L::Value>>>,
+    ) -> Result<Next<L::Value>, ResolveError> {
+        let Context { limits, time, hosts, .. } = &*self.context;
+        if name.len() > limits.max_name_bytes {
+            let max = limits.max_name_bytes;
+            return Err(ResolveError::new(format!("the name to look up is over {max} bytes")));
+        }
+        let runtime =
+            Handle::try_current().map_err(|_| ResolveError::new("lookups need a tokio runtime"))?;
+        let (room, key) = (self.context.room(standing), Key(self.number, name.into()));
+        let trusted = standing == Standing::Named || seen.is_some_and(|it| it.is_confirmed());
+        let share = if trusted { None } else { L::host_share(name) };
+        let shed = |cause: &str| {
+            telemetry::lookup(L::SOURCE, "shed", None);
+            self.error(name, ResolveError::new(cause))
+        };
+
+        let mut flights = room.flights();
+        if let Some(flight) = flights.get(&key) {
+            return Ok(Next::Flying(flight));
+        }
+        // A lookup may have landed since the caller read the cache.
+        if let Some(newer) = self.entry(name, standing)
+            && seen.is_none_or(|seen| !Arc::ptr_eq(seen, &newer))
+        {
+            return Ok(Next::Landed(newer));
+        }
+        let Some(slot) = flights.slot(seen.is_some_and(|entry| entry.holds_keys())) else {
+            drop(flights);
+            return Err(shed("too many lookups are in flight"));
+        };
+        if share.is_some_and(|it| !hosts.spend(&it, limits.max_host_fetches, time.now())) {
+            drop(flights);
+            return Err(shed("too many unproven URLs of this host were fetched in this minute"));
+        }
+        let (flight, landing) = Flight::new(runtime.clone(), L::timeout(limits));
+        flights.insert(key.clone(), flight.clone(), slot);
+        drop(flights);
+
+        let ticket = Ticket { launcher: self.clone(), standing, key, flight: flight.clone() };
+        runtime.spawn(ticket.fly(seen.cloned(), landing));
+        Ok(Next::Flying(flight))
+    }
+
+    /// Makes way for a new lookup.
+    pub(super) fn abandon(&self, name: &str, standing: Standing, flight: &Arc<Flight>) {
+        flight.abandon();
+        self.context.room(standing).flights().remove(&Key(self.number, name.into()), flight);
+    }
+
+    pub(super) fn error(&self, name: &str, cause: ResolveError) -> ResolveError {
+        let unusable = cause.unusable_document();
+        let verb = if unusable { "use" } else { "get" };
+        let message = format!("cannot {verb} {}: {cause}", self.lookup.describe(name));
+        let error = ResolveError::new(printable(&message)).with_unusable_document(unusable);
+        if cause.source().is_some() { error.with_source(cause) } else { error }
+    }
+}
+
+/// A lookup's place among those in flight, given up however its task ends.
+struct Ticket<L: Lookup> {
+    launcher: Arc<Launcher<L>>,
+    standing: Standing,
+    key: Key,
+    flight: Arc<Flight>,
+}
+
+impl<L: Lookup> Ticket<L> {
+    async fn fly(self, previous: Option<Arc<Entry<L::Value>>>, landing: Landing) {
+        let Context { time, limits, .. } = &*self.launcher.context;
+        let (started, stopwatch) = (time.now(), Instant::now());
+        let result = self.fetch(previous.as_deref()).await;
+        let room = self.launcher.context.room(self.standing);
+        let current = room.flights().holds(&self.key, &self.flight);
+        let (entry, outcome) = match result {
+            Ok(found) => {
+                let outcome = if found.empty { "empty" } else { "found" };
+                (Entry::answered(previous.as_deref(), found, started), outcome)
+            }
+            // Its runtime stood still, which says nothing about the source.
+            Err(_) if !current || (self.flight.is_overdue() && !self.is_awaited()) => {
+                return self.flight.abandon();
+            }
+            Err(fault) => {
+                let retry_after = fault.retry_after.min(limits.max_retry_after);
+                let (error, backoff) = (self.report(fault.cause), L::max_backoff(limits));
+                let now = time.now();
+                (Entry::failed(previous.as_deref(), error, retry_after, backoff, now), "failed")
+            }
+        };
+        telemetry::lookup(L::SOURCE, outcome, Some(stopwatch.elapsed()));
+        let entry = Arc::new(entry);
+        if current {
+            room.put(&self.key, entry.bytes(), entry.clone(), entry.holds_keys());
+        }
+        drop(self);
+        landing.send_replace(Some(entry));
+    }
+
+    async fn fetch(&self, previous: Option<&Entry<L::Value>>) -> Result<Found<L::Value>, Fault> {
+        let Launcher { lookup, context, .. } = &*self.launcher;
+        let fetch = lookup.fetch(&self.key.1, previous.and_then(Entry::value), context);
+        let found =
+            tokio::time::timeout_at(self.flight.deadline, fetch).await.map_err(|_| {
+                Fault::new(format!("timed out after {:?}", L::timeout(&context.limits)))
+            })??;
+        let bytes = size_of::<Entry<L::Value>>() + found.bytes;
+        if !context.room(self.standing).fits(&self.key, bytes) {
+            return Err(Fault::new("the answer is too large to cache; raise max_cache_bytes"));
+        }
+        Ok(found)
+    }
+
+    /// Whether anyone holds the flight besides this ticket and the table of flights.
+    fn is_awaited(&self) -> bool {
+        Arc::strong_count(&self.flight) > 2
+    }
+
+    fn report(&self, cause: ResolveError) -> ResolveError {
+        let error = self.launcher.error(&self.key.1, cause);
+        let failure = Failure::from(error.clone());
+        match self.standing {
+            Standing::Named => tracing::warn!(source = L::SOURCE, %failure, "lookup failed"),
+            // Strangers must not be able to fill the log.
+            Standing::Stranger => tracing::debug!(source = L::SOURCE, %failure, "lookup failed"),
+        }
+        error
+    }
+}
+
+impl<L: Lookup> Drop for Ticket<L> {
+    fn drop(&mut self) {
+        self.launcher.context.room(self.standing).flights().remove(&self.key, &self.flight);
+    }
+}
