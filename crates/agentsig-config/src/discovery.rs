@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use agentsig_core::keys::KeySet;
 use agentsig_resolve::{Resolver, ResolverBuilder, ResolverLimits};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use crate::files;
-use crate::values::{Chain, Secs, set};
+use crate::values::{Chain, Secs, Sensitive, set};
 
 /// How keys are looked up. The command has flags for the public fields.
 #[derive(Default, Deserialize)]
@@ -25,6 +25,8 @@ pub struct Discovery {
     pub extra_ca: Option<PathBuf>,
     /// Networks to fetch from, though they are not public.
     pub dangerous_allow_networks: Vec<String>,
+    proxy: Option<Sensitive>,
+    dangerous_proxy_resolves_names: bool,
     user_agent: Option<String>,
     require_signed_directories: bool,
     pinned_directories: BTreeMap<String, PathBuf>,
@@ -34,6 +36,7 @@ pub struct Discovery {
     max_stranger_lookups: Option<usize>,
     max_stranger_refreshes: Option<usize>,
     max_named_lookups: Option<usize>,
+    max_host_fetches: Option<usize>,
     max_name_bytes: Option<usize>,
     lookup_timeout_secs: Option<Secs>,
     max_backoff_secs: Option<Secs>,
@@ -58,11 +61,17 @@ pub struct Discovery {
 impl Discovery {
     pub(crate) fn resolver(&self, folder: &Path) -> Result<ResolverBuilder> {
         let nameservers = self.nameservers.as_ref().map(|all| all.iter().map(|server| server.0));
+        let proxy = self.proxy.as_ref().map(|url| url.read(folder)).transpose().context("proxy")?;
         let mut resolver = Resolver::builder()
             .limits(self.limits())
             .with(nameservers, ResolverBuilder::nameservers)
             .when(self.dnssec, ResolverBuilder::dnssec)
             .dangerous_allow_networks(&self.dangerous_allow_networks)
+            .with(proxy.as_deref(), ResolverBuilder::proxy)
+            .when(
+                self.dangerous_proxy_resolves_names,
+                ResolverBuilder::dangerous_proxy_resolves_names,
+            )
             .with(self.user_agent.as_ref(), ResolverBuilder::user_agent)
             .when(self.require_signed_directories, ResolverBuilder::require_signed_directories);
         if let Some(path) = &self.dnssec_trust_anchor {
@@ -87,6 +96,7 @@ impl Discovery {
         set(&mut limits.max_stranger_lookups, self.max_stranger_lookups);
         set(&mut limits.max_stranger_refreshes, self.max_stranger_refreshes);
         set(&mut limits.max_named_lookups, self.max_named_lookups);
+        set(&mut limits.max_host_fetches, self.max_host_fetches);
         set(&mut limits.max_name_bytes, self.max_name_bytes);
         set(&mut limits.lookup_timeout, self.lookup_timeout_secs);
         set(&mut limits.max_backoff, self.max_backoff_secs);
