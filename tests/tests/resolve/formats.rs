@@ -80,7 +80,8 @@ async fn every_format_obeys_the_guard_and_the_pins() {
         assert_eq!(get("/?v=1").await.unwrap(), keys);
         assert_fails(get("/keys").await, "not a public address");
     }
-    assert_fails(resolver.fetch_directory(&world.url("/")).await, "not a public address");
+    assert!(resolver.fetch_directory(&world.url("/")).await.unwrap().is_none());
+    assert_fails(resolver.fetch_directory(&world.url("/keys")).await, "not a public address");
     assert_eq!(world.web.connections(), 0);
 }
 
@@ -89,7 +90,7 @@ async fn a_tool_gets_a_directory_as_it_was_sent() {
     let world = World::new().await;
     let (resolver, url) = (world.resolver(), world.url("/"));
     world.web.respond(([("signature", "a=:AA==:")], "not JSON"));
-    let response = resolver.fetch_directory(&url).await.unwrap();
+    let response = resolver.fetch_directory(&url).await.unwrap().unwrap();
     assert_eq!(response.headers()["signature"], "a=:AA==:");
     assert_eq!(response.body(), "not JSON");
     assert_eq!(world.web.last_request().headers["accept-encoding"], "identity");
