@@ -1,0 +1,77 @@
+//! Answers in the form that each gateway acts on.
+
+use agentsig_config::internal::Gateway;
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
+use http::{HeaderValue, Response, StatusCode};
+use http_body_util::BodyExt;
+
+use crate::identity::Field;
+use crate::reply::Body;
+
+const ACCEPT_SIGNATURE: &str = "accept-signature";
+/// nginx reads a response's head into one page of memory.
+const MAX_REFUSAL_BYTES: usize = 1024;
+
+/// It has every one of our headers, empty or not, so that the gateway overwrites a caller's copy.
+pub(super) fn pass(fields: &[Field<'_>]) -> Response<Body> {
+    let mut response = Response::<Body>::default();
+    let headers = response.headers_mut();
+    headers.reserve(fields.len() + 1);
+    for (name, value) in fields {
+        let value = value.and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok());
+        headers.insert(name, value.unwrap_or(HeaderValue::from_static("")));
+    }
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+/// Fits a refusal to the gateway, which relays it to the caller.
+pub(super) async fn refuse(gateway: Gateway, refusal: Response<Body>) -> Response<Body> {
+    let (mut head, mut body) = refusal.into_parts();
+    if head.status.as_u16() < 400 {
+        head.status = StatusCode::FORBIDDEN;
+    }
+    // The refusal of a HEAD states a length and has no body, but only Envoy's check is a HEAD too.
+    if gateway != Gateway::Envoy {
+        head.headers.remove(CONTENT_LENGTH);
+    }
+    // nginx knows two statuses for a refusal, drops its body, and reads one line of each header.
+    if gateway == Gateway::Nginx {
+        let status = std::mem::replace(&mut head.status, StatusCode::FORBIDDEN);
+        head.headers.insert("agentsig-status", status.as_u16().into());
+        let text = std::mem::take(&mut body).collect().await.unwrap_or_default().to_bytes();
+        if text.len() <= MAX_REFUSAL_BYTES
+            && let Ok(text) = HeaderValue::from_bytes(text.trim_ascii())
+        {
+            head.headers.insert("agentsig-refusal", text);
+        }
+        let lines = head.headers.get_all(ACCEPT_SIGNATURE).iter().map(HeaderValue::as_bytes);
+        let joined = lines.collect::<Vec<_>>().join(&b", "[..]);
+        if let Some(joined) = HeaderValue::from_bytes(&joined).ok().filter(|it| !it.is_empty()) {
+            head.headers.insert(ACCEPT_SIGNATURE, joined);
+        }
+    }
+    Response::from_parts(head, body)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::reply::plain;
+
+    #[tokio::test]
+    async fn no_refusal_has_a_status_that_a_gateway_takes_for_a_pass() {
+        let refusal = refuse(Gateway::Caddy, plain(StatusCode::OK)).await;
+        assert_eq!(refusal.status(), StatusCode::FORBIDDEN);
+    }
+
+    #[tokio::test]
+    async fn nginx_gets_every_challenge_in_one_line() {
+        let mut refusal = plain(StatusCode::TOO_MANY_REQUESTS);
+        for line in ["a=()", "b=()"] {
+            refusal.headers_mut().append(ACCEPT_SIGNATURE, HeaderValue::from_static(line));
+        }
+        let refusal = refuse(Gateway::Nginx, refusal).await;
+        assert!(refusal.headers().get_all(ACCEPT_SIGNATURE).iter().eq(["a=(), b=()"]));
+    }
+}
