@@ -91,6 +91,11 @@ pub(super) const ADVICE: &[(Reason, &str, &str)] = &[
         "The record of used signatures is full or did not answer.",
         "Check that Redis is up, or raise `memory_capacity`.",
     ),
+    (
+        Reason::RateLimited,
+        "The agent sent more requests than its rate allows.",
+        "If the traffic is welcome, give the agent a `[[rates]]` entry of its own.",
+    ),
 ];
 
 /// The cause and the fix.

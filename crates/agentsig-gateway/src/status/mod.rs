@@ -12,7 +12,8 @@ use std::fmt::Write;
 use std::sync::LazyLock;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use agentsig::{Failure, Reason, SignatureVerdict, Verdict};
+use agentsig::resolve::Standing;
+use agentsig::{Check, Failure, Reason, SignatureVerdict, Verdict};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
@@ -105,13 +106,13 @@ fn sighting(verdict: &Verdict, time: u64) -> Option<Sighting<'_>> {
         None => true,
     };
     let signature = verdict.signatures().iter().find(is_deciding)?;
-    let claim = signature.claim();
+    let (agent, claim) = (signature.agent(), signature.claim());
     Some(Sighting {
         agent: claim.map(|claim| claim.agent_id()),
         key_id: claim.map_or("", |claim| claim.key_id()),
         scheme: signature.scheme(),
-        is_named: false,
-        is_proven: signature.agent().is_some(),
+        is_named: agent.is_some_and(|agent| agent.standing() == Standing::Named),
+        is_proven: agent.is_some() || signature.checks().any(|(check, _)| check == Check::Rules),
         outcome: signature.outcome(),
         reason: failure.map(Failure::reason),
         detail: failure.map_or("", Failure::detail),

@@ -5,6 +5,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+use agentsig::Outcome;
+
 use super::day::Day;
 use super::row::{Rank, Row, Sighting};
 
@@ -82,14 +84,11 @@ impl Table {
 
 impl Shard {
     fn add(&mut self, key: u64, id: &str, sighting: &Sighting<'_>) {
-        let mut rank = sighting.rank();
-        if let Some(row) = self.rows[rank as usize].get_mut(&key) {
-            return row.add(sighting);
-        }
-        // Else a forger could demote a verified agent, and then push it out.
-        if rank == Rank::Claimed
-            && let Some(row) = self.rows[Rank::Verified as usize].get_mut(&key)
-        {
+        let rank = sighting.rank();
+        // Only a verified request can lower a rank. Else a forger could, and then push the agent out.
+        let highest = if sighting.outcome == Outcome::Verified { rank } else { Rank::Named };
+        let mut ranks = self.rows[rank as usize..=highest as usize].iter_mut();
+        if let Some(row) = ranks.find_map(|rows| rows.get_mut(&key)) {
             return row.add(sighting);
         }
         // It is new, or has just proven itself, or a reload has changed whether it is named.
@@ -99,8 +98,6 @@ impl Shard {
         if rank == Rank::Named {
             // It is the operator's text, and a label of metrics, so it is kept whole.
             id.clone_into(&mut row.id);
-        } else if row.is_proven(sighting.time) {
-            rank = Rank::Verified;
         }
         self.make_room(rank, sighting.time);
         self.rows[rank as usize].insert(key, row);
@@ -109,7 +106,7 @@ impl Shard {
     fn make_room(&mut self, rank: Rank, now: u64) {
         let rows = &mut self.rows[rank as usize];
         let max = match rank {
-            // The configuration lists each one, so no caller can add to them.
+            // The operator has listed or approved each one, so no caller can add to them.
             Rank::Named => usize::MAX,
             Rank::Verified => 32,
             Rank::Claimed => 16,

@@ -1,4 +1,4 @@
-use agentsig::{Outcome, Reason};
+use agentsig::Reason;
 
 use super::*;
 use crate::status::advice::ADVICE;
@@ -120,9 +120,11 @@ fn an_agent_keeps_its_counts_when_a_reload_changes_whether_it_is_named() {
     table.add(&verified("https://bot.example"));
     table.add(&Sighting { is_named: true, ..verified("https://bot.example") });
     table.add(&claimed("https://bot.example"));
+    assert_eq!(ids(&table, Rank::Named), ["https://bot.example"]);
+    table.add(&verified("https://bot.example"));
     let (mut rows, _) = table.snapshot(NOW);
     let [(rank, row)] = &mut rows[..] else { panic!("{} rows", rows.len()) };
-    assert_eq!((*rank, row.weight(NOW)), (Rank::Verified, (true, 3)));
+    assert_eq!((*rank, row.weight(NOW)), (Rank::Verified, (true, 4)));
 }
 
 #[test]
