@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use agentsig_core::sign::{OutgoingRequest, Scope, SignError, SignErrorKind, Signer};
+use agentsig_core::sign::{AnySigner, OutgoingRequest, Scope, SignError, SignErrorKind, Signer};
 use agentsig_core::{Origin, RequestView};
 use http::header::ACCEPT_ENCODING;
 use http::request::Parts;
@@ -10,7 +10,6 @@ use http::{Extensions, HeaderMap, HeaderValue, StatusCode};
 use reqwest::{Request, Response, ResponseBuilderExt, Url};
 use reqwest_middleware::{Next, Result};
 
-use crate::SignMiddleware;
 use crate::body::{self, Buffered};
 use crate::error::{redact, wrap};
 use crate::redirect::strip_private_parts;
@@ -43,7 +42,15 @@ impl Signed {
     }
 }
 
-impl SignMiddleware {
+/// A signer, and how it is applied to one request.
+#[derive(Clone, Debug)]
+pub(crate) struct Signing {
+    pub(crate) signer: AnySigner,
+    pub(crate) max_body_bytes: usize,
+    pub(crate) allow_http: bool,
+}
+
+impl Signing {
     pub(crate) async fn attempt(
         &self,
         attempt: &Attempt,

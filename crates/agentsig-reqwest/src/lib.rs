@@ -27,6 +27,8 @@
 //! reqwest follows redirects below its middleware, and would hand a signature to any host. So
 //! [`SignMiddleware::client`] turns that off, and the middleware follows them by the same rules:
 //!
+//! - A hop is followed only if the builder's policy, [the limit](SignMiddleware::max_redirects) and
+//!   [the filters](SignMiddleware::filter_redirects) all allow it. A custom policy allows none.
 //! - 303 becomes a `GET`, as does a `POST` after 301 or 302. Any other request is sent again with
 //!   its body; if that was a stream and is spent, the redirect is returned as the response.
 //! - Each hop is signed anew if the signer's [`Scope`](agentsig_core::sign::Scope) allows, and is
@@ -39,7 +41,9 @@
 //!
 //! # Challenges and signed responses
 //!
-//! One challenge is answered per request, unless the body is a spent stream.
+//! One challenge is answered per request, and one more whenever a redirect changes the origin. None
+//! is if the body is a spent stream. A 429 with `Retry-After` is no challenge: it is returned, for
+//! the caller or its retry middleware to wait out.
 //!
 //! If the signer verifies responses, the client does not decompress them. A signed response is
 //! buffered and verified, and gets [`VerifiedResponse`](agentsig_core::sign::VerifiedResponse) in
@@ -55,6 +59,7 @@ mod attempt;
 mod body;
 mod error;
 mod middleware;
+mod policy;
 mod redirect;
 mod settings;
 
@@ -62,3 +67,4 @@ pub use reqwest_middleware;
 
 pub use self::error::sign_error;
 pub use self::middleware::SignMiddleware;
+pub use self::policy::Redirect;

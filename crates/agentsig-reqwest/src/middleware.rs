@@ -1,15 +1,15 @@
 use std::mem;
 
 use agentsig_core::Limits;
-use agentsig_core::sign::{AnySigner, SignError, SignErrorKind, Signer};
+use agentsig_core::sign::{AnySigner, Signer};
 use http::Extensions;
-use reqwest::redirect::Policy;
 use reqwest::{Request, Response};
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Middleware, Next, Result};
 use tokio::time::Instant;
 
-use crate::attempt::{Attempt, Challenged};
+use crate::attempt::{Attempt, Challenged, Signing};
 use crate::error::wrap;
+use crate::policy::{Policy, Redirect};
 use crate::settings::ClientSettings;
 use crate::{body, redirect};
 
@@ -18,38 +18,59 @@ use crate::{body, redirect};
 /// Build the client with [`client`](Self::client) or [`client_with`](Self::client_with). To add
 /// the middleware by hand, put it last, turn off the client's redirects and decompression, and
 /// keep credentials out of its default headers, which would go to every host that a redirect names.
+/// It cannot see such a client's redirect policy, and follows whatever its own settings allow.
 #[derive(Clone, Debug)]
 pub struct SignMiddleware {
-    pub(crate) signer: AnySigner,
-    pub(crate) max_body_bytes: usize,
-    pub(crate) allow_http: bool,
-    max_redirects: usize,
+    signing: Signing,
+    redirects: Policy,
 }
 
 impl SignMiddleware {
     /// Middleware that signs with `signer`.
     pub fn new(signer: impl Signer) -> Self {
-        Self {
+        let signing = Signing {
             signer: AnySigner::new(signer),
             max_body_bytes: Limits::default().max_body_bytes,
             allow_http: false,
-            max_redirects: 10,
-        }
+        };
+        Self { signing, redirects: Policy::default() }
     }
 
     /// Sets the size beyond which a streamed request or a signed response is an error instead of
     /// being buffered. Default: 2 MiB.
     #[must_use]
     pub fn max_body_bytes(mut self, bytes: usize) -> Self {
-        self.max_body_bytes = bytes;
+        self.signing.max_body_bytes = bytes;
         self
     }
 
     /// Sets how many redirects are followed; one more is an error. With 0, a redirect is returned
-    /// like any other response. Default: 10.
+    /// like any other response. Default: the limit of the client's builder, or 10.
     #[must_use]
     pub fn max_redirects(mut self, redirects: usize) -> Self {
-        self.max_redirects = redirects;
+        self.redirects.limit = Some(redirects);
+        self
+    }
+
+    /// Follows only the redirects that `allows`, and any earlier filter, accept. Another is
+    /// returned like any other response, and nothing is sent to its destination.
+    ///
+    /// ```
+    /// # use agentsig_core::keys::SigningKey;
+    /// # use agentsig_reqwest::SignMiddleware;
+    /// # use agentsig_schemes::web_bot_auth::WebBotAuthSigner;
+    /// # let signer = WebBotAuthSigner::new(SigningKey::generate(), "https://bot.example")?;
+    /// let client = SignMiddleware::new(signer)
+    ///     .filter_redirects(|hop| hop.is_same_origin() || hop.to().domain() == Some("cdn.example"))
+    ///     .client(reqwest::Client::builder())?;
+    /// # Ok::<(), agentsig_core::BoxError>(())
+    /// ```
+    #[must_use]
+    pub fn filter_redirects(
+        mut self,
+        allows: impl Fn(&Redirect<'_>) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.redirects.filter(allows);
         self
     }
 
@@ -57,12 +78,17 @@ impl SignMiddleware {
     /// use it first.
     #[must_use]
     pub fn dangerous_allow_http(mut self) -> Self {
-        self.allow_http = true;
+        self.signing.allow_http = true;
         self
     }
 
-    /// Builds a client that signs. [`max_redirects`](Self::max_redirects) takes the place of the
-    /// builder's redirect policy.
+    /// Builds a client that signs.
+    ///
+    /// The builder's redirect policy holds if it is `none` or `limited`. A custom one cannot be
+    /// consulted, so no redirect is followed: move it to [`filter_redirects`](Self::filter_redirects).
+    ///
+    /// Do not set `ClientBuilder::retry`. It resends below all middleware with the same signature,
+    /// which a server refuses as a replay. Add retries in [`client_with`](Self::client_with).
     pub fn client(self, builder: reqwest::ClientBuilder) -> reqwest::Result<ClientWithMiddleware> {
         self.client_with(builder, |stack| stack)
     }
@@ -88,15 +114,12 @@ impl SignMiddleware {
         mut builder: reqwest::ClientBuilder,
         add: impl FnOnce(ClientBuilder) -> ClientBuilder,
     ) -> reqwest::Result<ClientWithMiddleware> {
-        let mut settings = ClientSettings::of(&builder);
-        if settings.has_redirect_policy && self.max_redirects > 0 {
-            tracing::warn!("the client's redirect policy is replaced by max_redirects");
-        }
-        if self.signer.verifies_responses() {
+        let mut settings = ClientSettings::of(&builder, &self.redirects);
+        if self.signing.signer.verifies_responses() {
             builder = builder.no_brotli().no_deflate().no_gzip().no_zstd();
             settings.keeps_encoding = true;
         }
-        let client = builder.redirect(Policy::none()).build()?;
+        let client = builder.redirect(reqwest::redirect::Policy::none()).build()?;
         Ok(add(ClientBuilder::new(client).with(settings)).with(self).build())
     }
 
@@ -107,11 +130,13 @@ impl SignMiddleware {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<Response> {
-        let settings = extensions.get::<ClientSettings>().cloned().unwrap_or_default();
+        let mut settings = extensions.get::<ClientSettings>().cloned().unwrap_or_default();
+        // Of two on one client, the one that drives need not be the one that built it.
+        settings.redirects.narrow(&self.redirects);
         let deadline = request.timeout().and_then(|&timeout| Instant::now().checked_add(timeout));
         let first_origin = request.url().origin();
         let (mut attempt, mut answered, mut redirects) = (Attempt::default(), false, 0);
-        self.buffer_if_needed(&mut request).await?;
+        self.signing.buffer_if_needed(&mut request).await?;
         loop {
             if let Some(deadline) = deadline {
                 *request.timeout_mut() = Some(deadline.saturating_duration_since(Instant::now()));
@@ -120,26 +145,30 @@ impl SignMiddleware {
             let unsigned = copy(&mut request);
             attempt.may_resend = !answered && !spent;
             extensions.insert(attempt.clone());
-            let mut response = self.attempt(&attempt, request, extensions, next.clone()).await?;
+            let mut response =
+                self.signing.attempt(&attempt, request, extensions, next.clone()).await?;
 
             if attempt.may_resend && response.extensions().get::<Challenged>().is_some() {
                 attempt.challenge = Some((response.status(), mem::take(response.headers_mut())));
                 (request, answered) = (unsigned, true);
                 continue;
             }
-            if self.max_redirects == 0 {
+            if !response.status().is_redirection() {
                 return Ok(response);
             }
-            match redirect::next_request(unsigned, spent, &response, &settings).map_err(wrap)? {
-                Some(_) if redirects == self.max_redirects => {
-                    let message = format!("gave up after {redirects} redirects");
-                    return Err(wrap(SignError::new(SignErrorKind::Redirect, message)));
-                }
-                Some(next_request) => request = next_request,
+            let from = unsigned.url().clone();
+            request = match redirect::next_request(unsigned, spent, &response, &settings.headers) {
+                Some(next_request) => next_request,
                 None => return Ok(response),
+            };
+            let redirect = Redirect { status: response.status(), from: &from, to: request.url() };
+            if !settings.redirects.follows(&redirect, redirects).map_err(wrap)? {
+                return Ok(response);
             }
             redirects += 1;
             attempt.challenge = None;
+            // Another site has not had its turn to ask.
+            answered &= redirect.is_same_origin();
             attempt.left_first_origin |= request.url().origin() != first_origin;
         }
     }
@@ -155,7 +184,7 @@ impl Middleware for SignMiddleware {
     ) -> Result<Response> {
         match extensions.get::<Attempt>().cloned() {
             // Were an inner one to resend, the outer one's signature would go out twice.
-            Some(attempt) => self.attempt(&attempt, request, extensions, next).await,
+            Some(attempt) => self.signing.attempt(&attempt, request, extensions, next).await,
             None => self.drive(request, Driving(extensions).0, next).await,
         }
     }

@@ -1,14 +1,11 @@
 //! The request that follows a redirect, by reqwest's rules.
 
-use agentsig_core::sign::{SignError, SignErrorKind};
 use http::header::{
     AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, LOCATION,
     PROXY_AUTHORIZATION, REFERER, TRANSFER_ENCODING, WWW_AUTHENTICATE,
 };
 use http::{HeaderName, HeaderValue, Method};
 use reqwest::{Request, Response, Url};
-
-use crate::settings::ClientSettings;
 
 pub(crate) const CREDENTIALS: [HeaderName; 5] = [
     AUTHORIZATION,
@@ -35,27 +32,36 @@ const BOUND_TO_BODY: [HeaderName; 5] = [
     TRANSFER_ENCODING,
 ];
 
+/// The headers that the client adds by itself, below all middleware.
+#[derive(Clone, Debug)]
+pub(crate) struct ClientHeaders {
+    pub(crate) referer: bool,
+    /// The credentials among its default headers.
+    pub(crate) credentials: Vec<HeaderName>,
+}
+
+/// reqwest's own defaults, for a client that was put together by hand.
+impl Default for ClientHeaders {
+    fn default() -> Self {
+        Self { referer: true, credentials: Vec::new() }
+    }
+}
+
 /// What follows `response`, or `None` if that is final. `request` is the unsigned form of what was
 /// sent, without its body if that is `spent`.
 pub(crate) fn next_request(
     mut request: Request,
     spent: bool,
     response: &Response,
-    settings: &ClientSettings,
-) -> Result<Option<Request>, SignError> {
+    client: &ClientHeaders,
+) -> Option<Request> {
     let drops_body = match response.status().as_u16() {
         301 | 302 => request.method() == Method::POST,
         303 => true,
         307 | 308 => false,
-        _ => return Ok(None),
+        _ => return None,
     };
-    let Some(next) = location(request.url(), response).filter(|_| drops_body || !spent) else {
-        return Ok(None);
-    };
-    if !matches!(next.scheme(), "http" | "https") {
-        let message = "a redirect leads to a URL that is neither http nor https";
-        return Err(SignError::new(SignErrorKind::Redirect, message));
-    }
+    let next = location(request.url(), response).filter(|_| drops_body || !spent)?;
 
     if drops_body {
         if request.method() != Method::HEAD {
@@ -67,18 +73,18 @@ pub(crate) fn next_request(
     if next.origin() != request.url().origin() {
         remove(&mut request, CREDENTIALS.into_iter().chain(BOUND_TO_ORIGIN));
         // reqwest fills in a default header wherever the request has none.
-        for name in &settings.default_credentials {
+        for name in &client.credentials {
             request.headers_mut().insert(name, HeaderValue::from_static(""));
         }
     }
-    if settings.sends_referer {
+    if client.referer {
         match referer(request.url(), &next) {
             Some(referer) => request.headers_mut().insert(REFERER, referer),
             None => request.headers_mut().remove(REFERER),
         };
     }
     *request.url_mut() = next;
-    Ok(Some(request))
+    Some(request)
 }
 
 /// Removes the parts of a URL that are not for the wire: user name, password and fragment.
@@ -122,8 +128,8 @@ mod tests {
             request.headers_mut().insert(REFERER, HeaderValue::from_static("https://a.example/"));
             let response = http::Response::builder().status(302).header(LOCATION, location);
             let response = response.body("").unwrap().into();
-            let next = next_request(request, false, &response, &ClientSettings::default());
-            next.unwrap().unwrap().headers().get(REFERER).cloned()
+            let next = next_request(request, false, &response, &ClientHeaders::default());
+            next.unwrap().headers().get(REFERER).cloned()
         };
         assert_eq!(referer_for("https://b.example/").unwrap(), "https://a.example/x");
         assert_eq!(referer_for("http://b.example/"), None);

@@ -1,7 +1,10 @@
 //! `SignMiddleware` against loopback servers, with real schemes.
 
+mod challenges;
+mod policies;
 mod redirects;
 mod requests;
 mod responses;
 mod stacking;
 mod support;
+mod wrappers;

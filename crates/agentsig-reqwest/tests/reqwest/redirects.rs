@@ -4,7 +4,6 @@ use std::time::Duration;
 use agentsig_core::sign::SignErrorKind;
 use agentsig_reqwest::SignMiddleware;
 use http::{Extensions, HeaderMap, Method};
-use reqwest::redirect::Policy;
 use reqwest_middleware::{ClientBuilder, Middleware, Next};
 
 use crate::support::*;
@@ -180,11 +179,4 @@ async fn a_client_that_follows_redirects_itself_is_warned_about() {
     let by_hand = ClientBuilder::new(builder().build().unwrap()).with(SignMiddleware::new(bot()));
     by_hand.build().get(site.redirect(302, "/")).send().await.unwrap();
     assert!(log().contains("took the signature along"));
-}
-
-#[test]
-fn replacing_a_redirect_policy_is_warned_about() {
-    let (log, _guard) = capture_log();
-    SignMiddleware::new(bot()).client(builder().redirect(Policy::none())).unwrap();
-    assert!(log().contains("redirect policy is replaced"));
 }

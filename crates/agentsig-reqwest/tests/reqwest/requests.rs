@@ -143,3 +143,33 @@ async fn reqwests_own_errors_keep_their_kind_and_lose_the_query() {
     assert!(error.is_timeout() && sign_error(&error).is_none());
     assert!(!format!("{error} {error:?}").contains("hunter2"));
 }
+
+#[tokio::test]
+async fn cookie_lines_are_signed_and_sent_as_one() {
+    for builder in [builder(), builder().http2_prior_knowledge()] {
+        let site = Site::start().await;
+        let client = SignMiddleware::new(bot().cover(["cookie"]).unwrap()).client(builder).unwrap();
+        client
+            .get(site.url("/"))
+            .header("cookie", "a=1")
+            .header("cookie", "b=2")
+            .send()
+            .await
+            .unwrap();
+        assert_eq!(site.agents(), [BOT]);
+        assert_eq!(Vec::from_iter(site.last().head.headers.get_all("cookie")), ["a=1; b=2"]);
+    }
+}
+
+/// The manual warns of this. If reqwest comes to retry above its middleware, the warning can go.
+#[tokio::test]
+async fn the_builders_own_retry_resends_a_used_signature() {
+    let site = Site::start().await;
+    let retry = reqwest::retry::for_host("127.0.0.1").classify_fn(|sent| match sent.status() {
+        Some(http::StatusCode::SERVICE_UNAVAILABLE) => sent.retryable(),
+        _ => sent.success(),
+    });
+    let client = SignMiddleware::new(bot()).client(builder().retry(retry)).unwrap();
+    client.get(site.url("/flaky")).send().await.unwrap();
+    assert_eq!(site.agents(), [BOT, "replayed"]);
+}

@@ -53,7 +53,7 @@ fn key() -> SigningKey {
     SigningKey::from_ed25519_seed(&[7; 32])
 }
 
-fn secret() -> Secret {
+pub(crate) fn secret() -> Secret {
     Secret::new([9; 32]).unwrap()
 }
 
