@@ -1,25 +1,24 @@
 //! An agent's key directory, served over HTTP.
 
+mod listing;
 mod signatures;
 
 use std::convert::Infallible;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use agentsig_core::keys::{KeySet, PublishedKey, SigningKey};
+use agentsig_core::keys::{PublishedKey, SigningKey};
 use agentsig_core::{Clock, ConfigError, Origin, SystemClock};
 use agentsig_rfc9421::directory::MEDIA_TYPE;
-use http::header::{
-    ALLOW, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_NONE_MATCH, RETRY_AFTER,
-};
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, ETAG, RETRY_AFTER};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode};
-use sha2::{Digest, Sha256};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
 use tokio::sync::Mutex;
 use tower_service::Service;
 
+use self::listing::Directory;
 use self::signatures::{RETRY_INTERVAL, Signatures};
 use crate::OpaqueFuture;
 
@@ -46,19 +45,13 @@ const LONGEST_MAX_AGE: Duration = Duration::from_secs(1 << 31);
 /// for as long as they outlast `max-age`; after that the answer is 503.
 #[derive(Clone)]
 pub struct DirectoryService {
-    directory: Arc<Directory>,
-    signatures: Arc<Mutex<Signatures>>,
+    edition: Arc<RwLock<Arc<Edition>>>,
 }
 
-#[derive(Clone)]
-struct Directory {
-    origin: Origin,
-    signers: Vec<SigningKey>,
-    listed: Vec<PublishedKey>,
-    max_age: Duration,
-    clock: Arc<dyn Clock>,
-    body: String,
-    etag: String,
+/// A directory with its signatures. They are replaced together, so no response mixes two editions.
+struct Edition {
+    directory: Arc<Directory>,
+    signatures: Mutex<Signatures>,
 }
 
 impl DirectoryService {
@@ -88,7 +81,7 @@ impl DirectoryService {
         for key in directory.signers.clone() {
             directory.list(key.verifying_key().clone().into())?;
         }
-        Ok(directory.into_service())
+        Ok(Self::serving(directory))
     }
 
     /// Lists a public key, or gives a listed key its `nbf` and `exp`. In a rotation, this keeps the
@@ -107,9 +100,9 @@ impl DirectoryService {
     /// # Ok::<(), agentsig_core::ConfigError>(())
     /// ```
     pub fn publish(self, key: impl Into<PublishedKey>) -> Result<Self, ConfigError> {
-        let mut directory = Arc::unwrap_or_clone(self.directory);
+        let mut directory = self.into_directory();
         directory.list(key.into())?;
-        Ok(directory.into_service())
+        Ok(Self::serving(directory))
     }
 
     /// Sets how long verifiers may cache the directory, and so how long a removed key stays in
@@ -117,16 +110,51 @@ impl DirectoryService {
     #[must_use]
     pub fn max_age(self, max_age: Duration) -> Self {
         let max_age = max_age.min(LONGEST_MAX_AGE);
-        Directory { max_age, ..Arc::unwrap_or_clone(self.directory) }.into_service()
+        Self::serving(Directory { max_age, ..self.into_directory() })
     }
 
     /// Sets the clock that dates the signatures.
     #[must_use]
     pub fn clock(self, clock: impl Clock) -> Self {
-        Directory { clock: Arc::new(clock), ..Arc::unwrap_or_clone(self.directory) }.into_service()
+        Self::serving(Directory { clock: Arc::new(clock), ..self.into_directory() })
     }
 
-    async fn respond(self, request: Parts) -> Response<String> {
+    /// Serves what `new` serves from now on, here and in every clone: its keys, origin and
+    /// `max-age`, with their own signatures and `ETag`.
+    ///
+    /// Verifiers keep the old directory until its `max-age` has passed. So list a new key that long
+    /// before signing with it, and expect a removed key to be accepted for that long.
+    ///
+    /// ```
+    /// # use agentsig_core::keys::SigningKey;
+    /// # use agentsig_tower::{DirectoryService, WELL_KNOWN_PATH};
+    /// # let (old, new) = (SigningKey::generate(), SigningKey::generate());
+    /// let directory = DirectoryService::new("https://bot.example", [old.clone()])?;
+    /// let app: axum::Router = axum::Router::new().route_service(WELL_KNOWN_PATH, directory.clone());
+    /// directory.replace(DirectoryService::new("https://bot.example", [old, new])?);
+    /// # Ok::<(), agentsig_core::ConfigError>(())
+    /// ```
+    pub fn replace(&self, new: Self) {
+        let edition = new.edition();
+        *self.edition.write().unwrap_or_else(PoisonError::into_inner) = edition;
+    }
+
+    fn serving(directory: Directory) -> Self {
+        let edition = Edition { directory: Arc::new(directory), signatures: Mutex::default() };
+        Self { edition: Arc::new(RwLock::new(Arc::new(edition))) }
+    }
+
+    fn edition(&self) -> Arc<Edition> {
+        self.edition.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    fn into_directory(self) -> Directory {
+        Directory::clone(&self.edition().directory)
+    }
+}
+
+impl Edition {
+    async fn respond(self: Arc<Self>, request: Parts) -> Response<String> {
         let directory = &self.directory;
         let mut response = Response::new(String::new());
         if !matches!(request.method, Method::GET | Method::HEAD) {
@@ -171,42 +199,17 @@ impl<B> Service<Request<B>> for DirectoryService {
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let response = self.clone().respond(request.into_parts().0);
+        let response = self.edition().respond(request.into_parts().0);
         OpaqueFuture::new(async { Ok(response.await) })
     }
 }
 
 impl fmt::Debug for DirectoryService {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let directory = &self.edition().directory;
         f.debug_struct("DirectoryService")
-            .field("origin", &self.directory.origin)
-            .field("keys", &self.directory.listed)
+            .field("origin", &directory.origin)
+            .field("keys", &directory.listed)
             .finish_non_exhaustive()
-    }
-}
-
-impl Directory {
-    fn list(&mut self, key: PublishedKey) -> Result<(), ConfigError> {
-        if key.key().thumbprint().is_none() {
-            return Err(ConfigError::new("a shared secret cannot be published in a directory"));
-        }
-        match self.listed.iter_mut().find(|listed| listed.key() == key.key()) {
-            Some(listed) => *listed = key,
-            None => self.listed.push(key),
-        }
-        self.body = KeySet::new(self.listed.clone()).to_directory();
-        self.etag = format!("\"{}\"", hex::encode(&Sha256::digest(&self.body)[..16]));
-        Ok(())
-    }
-
-    fn into_service(self) -> DirectoryService {
-        DirectoryService { directory: Arc::new(self), signatures: Arc::default() }
-    }
-
-    /// Whether `If-None-Match` names this directory, by weak comparison (RFC 9110, 13.1.2).
-    fn is_held_by(&self, request: &HeaderMap) -> bool {
-        let lines = request.get_all(IF_NONE_MATCH).iter().filter_map(|line| line.to_str().ok());
-        let mut tags = lines.flat_map(|line| line.split(',')).map(str::trim);
-        tags.any(|tag| tag == "*" || tag.strip_prefix("W/").unwrap_or(tag) == self.etag)
     }
 }

@@ -6,7 +6,7 @@ use agentsig_core::{BoxError, RequestView, UnixTime};
 use agentsig_rfc9421::directory;
 use http::{HeaderMap, Request};
 
-use super::Directory;
+use super::listing::Directory;
 use crate::BoxFuture;
 
 pub(super) const RETRY_INTERVAL: Duration = Duration::from_secs(10);

@@ -142,3 +142,36 @@ async fn while_a_key_fails_old_signatures_serve_for_as_long_as_they_outlast_cach
     clock.advance(HOUR);
     assert_eq!(fetch(&service).await.status(), 503);
 }
+
+#[tokio::test]
+async fn replacing_reaches_a_running_server_and_outdates_cached_copies() {
+    let (service, new) = (service(), SigningKey::generate());
+    let address = serve(|_| Router::new().route_service(WELL_KNOWN_PATH, service.clone())).await;
+    let before = fetch(&service).await;
+    service.replace(DirectoryService::new(BOT, [new.clone()]).unwrap().max_age(HOUR * 2));
+
+    let mut revalidation = get(WELL_KNOWN_PATH);
+    revalidation.headers_mut().insert("if-none-match", before.headers()["etag"].clone());
+    let (head, body) = send(address, VERSIONS[0], revalidation).await.into_parts();
+    let after = Response::from_parts(head, text(Response::new(body)).await);
+    assert_eq!(after.status(), 200);
+    assert_eq!(after.headers()["cache-control"], "public, max-age=7200, no-transform");
+    assert_eq!(
+        Vec::from_iter(listed(&after).keys().iter().map(|it| it.key())),
+        [new.verifying_key()]
+    );
+    assert_eq!(signers(&after, BOT, SystemClock.now()), Ok(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_response_under_way_keeps_the_keys_that_signed_it() {
+    let (slow, ..) = remote(1);
+    let mut under_way = Box::pin(fetch(&slow));
+    assert!((&mut under_way).now_or_never().is_none());
+    slow.replace(service());
+    let (old, new) = (under_way.await, fetch(&slow).await);
+    assert_ne!(old.body(), new.body());
+    for response in [old, new] {
+        assert_eq!(signers(&response, BOT, SystemClock.now()), Ok(1));
+    }
+}
