@@ -34,6 +34,11 @@ impl Algorithm {
         NAMES[self as usize].1
     }
 
+    /// The name in JOSE's registry, such as `ES256`, which is the one for a JWK's `alg`.
+    pub const fn jose_name(self) -> &'static str {
+        NAMES[self as usize].2
+    }
+
     /// The algorithm with this name in RFC 9421's registry.
     pub fn from_name(name: &str) -> Option<Self> {
         NAMES.iter().find(|names| names.1 == name).map(|names| names.0)

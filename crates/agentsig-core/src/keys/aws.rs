@@ -1,11 +1,12 @@
 //! RSA and ECDSA, from aws-lc-rs.
 
+use aws_lc_rs::encoding::{AsBigEndian, AsDer, Pkcs8V1Der};
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::rsa::{self, KeyPairComponents, PublicKeyComponents};
 use aws_lc_rs::signature::{self as aws, EcdsaKeyPair, KeyPair, ParsedPublicKey};
+use zeroize::Zeroizing;
 
-use super::verifying::Material;
-use super::{Algorithm, KeyError, KeyErrorKind, RSA_BITS, VerifyingKey};
+use super::{Algorithm, KeyError, KeyErrorKind, RSA_BITS};
 
 pub(super) struct EcdsaKey {
     pub(super) algorithm: Algorithm,
@@ -65,12 +66,6 @@ impl RsaKey {
         }
     }
 
-    pub(super) fn from_der(der: &[u8]) -> Result<Self, KeyError> {
-        let key = rsa::PublicKey::from_der(der).map_err(rejected)?;
-        let PublicKeyComponents::<Vec<u8>> { n, e } = (&key).into();
-        Self::new(None, &n, &e)
-    }
-
     pub(super) fn bits(&self) -> usize {
         let n = &self.parts.n;
         n.first().map_or(0, |first| n.len() * 8 - first.leading_zeros() as usize)
@@ -104,19 +99,41 @@ impl PrivateKey {
         rsa::KeyPair::from_components(&parts).map(Self::Rsa).map_err(rejected)
     }
 
-    /// `algorithm` is `None` for RSA.
-    pub(super) fn from_pkcs8(
-        algorithm: Option<Algorithm>,
+    /// `der` is PKCS#8 or SEC1.
+    pub(super) fn ecdsa_der(
+        algorithm: Algorithm,
         der: &[u8],
-    ) -> Result<(Self, VerifyingKey), KeyError> {
-        let Some(algorithm) = algorithm else {
-            let pair = rsa::KeyPair::from_pkcs8(der).map_err(rejected)?;
-            let public = RsaKey::from_der(pair.public_key().as_ref())?;
-            return Ok((Self::Rsa(pair), VerifyingKey::new(Material::Rsa(public))));
-        };
-        let pair = EcdsaKeyPair::from_pkcs8(signing_curve(algorithm), der).map_err(rejected)?;
+    ) -> Result<(Self, EcdsaKey), KeyError> {
+        let pair = EcdsaKeyPair::from_private_key_der(signing_curve(algorithm), der);
+        Self::with_point(algorithm, pair.map_err(rejected)?)
+    }
+
+    pub(super) fn generate_ecdsa(algorithm: Algorithm) -> Result<(Self, EcdsaKey), KeyError> {
+        let pair = EcdsaKeyPair::generate(signing_curve(algorithm));
+        Self::with_point(algorithm, pair.map_err(not_generated)?)
+    }
+
+    pub(super) fn generate_rsa(algorithm: Algorithm) -> Result<(Self, RsaKey), KeyError> {
+        let pair = rsa::KeyPair::generate(rsa::KeySize::Rsa3072).map_err(not_generated)?;
+        let PublicKeyComponents::<Vec<u8>> { n, e } = pair.public_key().into();
+        Ok((Self::Rsa(pair), RsaKey::new(Some(algorithm), &n, &e)?))
+    }
+
+    fn with_point(algorithm: Algorithm, pair: EcdsaKeyPair) -> Result<(Self, EcdsaKey), KeyError> {
         let public = EcdsaKey::new(algorithm, pair.public_key().as_ref())?;
-        Ok((Self::Ecdsa(pair), VerifyingKey::new(Material::Ecdsa(public))))
+        Ok((Self::Ecdsa(pair), public))
+    }
+
+    pub(super) fn to_pkcs8(&self) -> Option<Zeroizing<Vec<u8>>> {
+        Some(Zeroizing::new(match self {
+            Self::Ecdsa(pair) => pair.to_pkcs8v1().ok()?.as_ref().to_vec(),
+            Self::Rsa(pair) => AsDer::<Pkcs8V1Der<'_>>::as_der(pair).ok()?.as_ref().to_vec(),
+        }))
+    }
+
+    pub(super) fn to_ecdsa_scalar(&self) -> Option<Zeroizing<Vec<u8>>> {
+        let Self::Ecdsa(pair) = self else { return None };
+        Some(Zeroizing::new(pair.private_key().as_be_bytes().ok()?.as_ref().to_vec()))
     }
 
     pub(super) fn sign(&self, algorithm: Algorithm, message: &[u8]) -> Result<Vec<u8>, KeyError> {
@@ -145,6 +162,10 @@ fn signing_curve(algorithm: Algorithm) -> &'static aws::EcdsaSigningAlgorithm {
         Algorithm::EcdsaP256Sha256 => &aws::ECDSA_P256_SHA256_FIXED_SIGNING,
         _ => &aws::ECDSA_P384_SHA384_FIXED_SIGNING,
     }
+}
+
+fn not_generated(_: aws_lc_rs::error::Unspecified) -> KeyError {
+    KeyError::new(KeyErrorKind::Signing, "the key could not be generated")
 }
 
 fn rejected(error: aws_lc_rs::error::KeyRejected) -> KeyError {

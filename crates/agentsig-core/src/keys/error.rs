@@ -66,6 +66,10 @@ impl KeyError {
         Self::new(KeyErrorKind::PublicKey, "this is a public key; signing needs the private key")
     }
 
+    pub(super) fn encrypted(tool: &str) -> Self {
+        Self::unsupported(format!("this key is encrypted; decrypt it with {tool}"))
+    }
+
     pub(super) fn mismatched_halves() -> Self {
         Self::malformed("the public half of the key does not belong to the private half")
     }

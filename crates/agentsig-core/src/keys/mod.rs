@@ -3,19 +3,26 @@
 //! Ed25519 and HMAC are always there. RSA and ECDSA need the `aws-lc` feature.
 
 mod algorithm;
+mod armor;
 #[cfg(feature = "aws-lc")]
 mod aws;
+mod der;
 mod ed25519;
 mod error;
+mod export;
 #[cfg(feature = "hot-keys")]
 mod hot;
 mod jwk;
 mod load;
+mod parts;
 mod secret;
 mod set;
 mod signing;
+mod ssh;
 #[cfg(feature = "hot-keys")]
 mod table;
+#[cfg(all(test, feature = "aws-lc"))]
+mod tests;
 mod verifying;
 
 pub use self::algorithm::Algorithm;

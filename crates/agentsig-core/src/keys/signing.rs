@@ -1,10 +1,13 @@
 use std::fmt;
-use std::path::Path;
 use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use super::{Algorithm, KeyError, KeyErrorKind, Secret, VerifyingKey, jwk, load};
+#[cfg(feature = "aws-lc")]
+use super::aws::{PrivateKey, RsaKey};
+#[cfg(feature = "aws-lc")]
+use super::verifying::Material;
+use super::{Algorithm, KeyError, KeyErrorKind, Secret, VerifyingKey};
 use crate::{BoxError, BoxFuture};
 
 /// A key that signs. Cheap to clone, wiped when dropped, and never shown by `Debug`.
@@ -20,7 +23,7 @@ pub(super) enum Private {
         pair: Box<Ed25519Pair>,
     },
     #[cfg(feature = "aws-lc")]
-    Aws(super::aws::PrivateKey),
+    Aws(PrivateKey),
     Hmac(Secret),
     Remote(Box<SignRemotely>),
 }
@@ -39,6 +42,27 @@ impl SigningKey {
         Self::from_ed25519_seed(&Zeroizing::new(rand::random()))
     }
 
+    /// A new key for `algorithm`. An RSA key has 3072 bits, and may take a second to make. A shared
+    /// secret lives in this process alone.
+    pub fn generate_for(algorithm: Algorithm) -> Result<Self, KeyError> {
+        match algorithm {
+            Algorithm::Ed25519 => Ok(Self::generate()),
+            Algorithm::HmacSha256 => Ok(Secret::generate().into()),
+            #[cfg(feature = "aws-lc")]
+            Algorithm::EcdsaP256Sha256 | Algorithm::EcdsaP384Sha384 => {
+                let (private, public) = PrivateKey::generate_ecdsa(algorithm)?;
+                Ok(Self::new(VerifyingKey::new(Material::Ecdsa(public)), Private::Aws(private)))
+            }
+            #[cfg(feature = "aws-lc")]
+            Algorithm::RsaPssSha512 | Algorithm::RsaV15Sha256 => {
+                let (private, public) = PrivateKey::generate_rsa(algorithm)?;
+                Ok(Self::new(VerifyingKey::new(Material::Rsa(public)), Private::Aws(private)))
+            }
+            #[cfg(not(feature = "aws-lc"))]
+            _ => Err(KeyError::needs_aws_lc()),
+        }
+    }
+
     /// The Ed25519 key with this seed, which RFC 8032 calls the private key.
     pub fn from_ed25519_seed(seed: &[u8; 32]) -> Self {
         let pair = ed25519_dalek::SigningKey::from_bytes(seed);
@@ -47,17 +71,6 @@ impl SigningKey {
         #[cfg(feature = "aws-lc")]
         let pair = Ed25519Pair::from_seed_unchecked(seed).expect("any 32 bytes are a seed");
         Self::new(public, Private::Ed25519 { seed: Zeroizing::new(*seed), pair: Box::new(pair) })
-    }
-
-    /// Reads a key file. See [`from_bytes`](Self::from_bytes) for the formats.
-    pub fn from_file(path: impl AsRef<Path>) -> Result<Self, KeyError> {
-        load::file(path.as_ref(), |bytes| Self::from_bytes(bytes))
-    }
-
-    /// Reads a private JWK, PKCS#8 in PEM or DER, or an Ed25519 seed in base64 or hex. Text may be
-    /// UTF-8 or UTF-16, with a byte-order mark, any line ends and stray whitespace.
-    pub fn from_bytes(bytes: impl AsRef<[u8]>) -> Result<Self, KeyError> {
-        load::signing_key(bytes.as_ref())
     }
 
     /// A key that stays in an HSM or KMS. `sign` gets the message and returns the signature as
@@ -80,6 +93,25 @@ impl SigningKey {
     /// The algorithm that it signs with.
     pub fn algorithm(&self) -> Algorithm {
         self.public.algorithm()
+    }
+
+    /// The same key, for `algorithm` alone. This chooses between RSA's two algorithms for a key
+    /// whose file names neither. Any other key is an error unless `algorithm` is its own.
+    pub fn with_algorithm(self, algorithm: Algorithm) -> Result<Self, KeyError> {
+        #[cfg(feature = "aws-lc")]
+        if let Material::Rsa(RsaKey { algorithm: None, parts }) = self.public.material()
+            && algorithm.is_rsa()
+        {
+            let key = RsaKey { algorithm: Some(algorithm), parts: parts.clone() };
+            return Ok(Self {
+                public: VerifyingKey::new(Material::Rsa(key)),
+                private: self.private,
+            });
+        }
+        match self.algorithm() {
+            own if own == algorithm => Ok(self),
+            own => Err(KeyError::unsupported(format!("the key is for {own}, not {algorithm}"))),
+        }
     }
 
     /// Signs `message` without waiting, which a [`remote`](Self::remote) key cannot do. Code that
@@ -121,14 +153,8 @@ impl SigningKey {
         }
     }
 
-    /// An Ed25519 key in memory as a private JWK, with its thumbprint as `kid`. The text is secret.
-    pub fn to_jwk(&self) -> Result<String, KeyError> {
-        Ok(jwk::private(&self.public, &Zeroizing::new(self.to_ed25519_seed()?)))
-    }
-
-    /// An Ed25519 key in memory as PKCS#8 PEM. The text is secret.
-    pub fn to_pem(&self) -> Result<String, KeyError> {
-        Ok(load::ed25519_pem(&Zeroizing::new(self.to_ed25519_seed()?)))
+    pub(super) fn private(&self) -> &Private {
+        &self.private
     }
 
     pub(super) fn new(public: VerifyingKey, private: Private) -> Self {
