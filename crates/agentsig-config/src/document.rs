@@ -1,10 +1,9 @@
 //! The file as TOML. Its top-level keys are shared out among several structs, each of which
 //! takes those that it has fields for. (With serde's `flatten`, errors would lose their lines.)
 
-use anyhow::{Result, anyhow, bail};
 use serde::de::{self, DeserializeOwned, Visitor};
 use toml::Spanned;
-use toml::de::DeTable;
+use toml::de::{DeTable, DeValue};
 
 /// As an error's context: the offset in the file of the value at fault, from a [`Spanned`].
 #[derive(Debug)]
@@ -16,60 +15,96 @@ impl std::fmt::Display for At {
     }
 }
 
+/// What is wrong, in toml's or serde's words, and where.
+pub(crate) struct Mistake {
+    pub(crate) offset: usize,
+    /// The dotted path of the table or key, if the text is TOML at all.
+    pub(crate) key: Option<String>,
+    pub(crate) message: String,
+}
+
+impl From<toml::de::Error> for Mistake {
+    fn from(mut error: toml::de::Error) -> Self {
+        // Without the input, the error's last line gives the path to the key.
+        error.set_input(None);
+        let shown = error.to_string();
+        let key = shown.lines().skip(1).last().and_then(|it| it.strip_prefix("in `"));
+        Self {
+            offset: error.span().map_or(0, |span| span.start),
+            key: key.and_then(|key| key.strip_suffix('`')).map(str::to_owned),
+            message: error.message().to_owned(),
+        }
+    }
+}
+
 pub(crate) struct Document<'t> {
-    text: &'t str,
     root: Spanned<DeTable<'t>>,
     known: Vec<&'static str>,
 }
 
 impl<'t> Document<'t> {
-    pub(crate) fn parse(text: &'t str) -> Result<Self> {
-        let root = DeTable::parse(text).map_err(|error| anyhow!(describe(error, text)))?;
-        Ok(Self { text, root, known: Vec::new() })
+    pub(crate) fn parse(text: &'t str) -> Result<Self, Mistake> {
+        Ok(Self { root: DeTable::parse(text)?, known: Vec::new() })
     }
 
     /// Reads the keys that `T` has fields for.
-    pub(crate) fn take<T: DeserializeOwned>(&mut self) -> Result<T> {
-        let mut keys = Keys(&[]);
-        let _ = T::deserialize(&mut keys);
-        self.known.extend(keys.0);
-        let part = keys.0.iter().filter_map(|&key| self.root.get_mut().remove_entry(key)).collect();
-        T::deserialize(toml::Deserializer::from(Spanned::new(self.root.span(), part)))
-            .map_err(|error| anyhow!(describe(error, self.text)))
+    pub(crate) fn take<T: DeserializeOwned>(&mut self) -> Result<T, Mistake> {
+        let keys = keys_of::<T>();
+        self.known.extend(keys);
+        let part = keys.iter().filter_map(|&key| self.root.get_mut().remove_entry(key)).collect();
+        Ok(T::deserialize(toml::Deserializer::from(Spanned::new(self.root.span(), part)))?)
     }
 
-    /// Refuses a key that no struct took.
-    pub(crate) fn finish(self) -> Result<()> {
+    /// Refuses a key that no struct took, as serde would.
+    pub(crate) fn finish(self) -> Result<(), Mistake> {
         let Some(key) = self.root.get_ref().keys().next() else { return Ok(()) };
-        let (line, known) = (line_at(self.text, key.span().start), self.known.join("`, `"));
-        bail!("line {line}: unknown key `{}`, expected one of `{known}`", key.get_ref())
+        let known = self.known.join("`, `");
+        let message = format!("unknown field `{}`, expected one of `{known}`", key.get_ref());
+        Err(Mistake { offset: key.span().start, key: None, message })
     }
 }
 
-fn line_at(text: &str, offset: usize) -> usize {
-    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+/// A key that the file sets, or a member of a list.
+pub(crate) struct Item {
+    /// The keys that lead to it. The members of a list have the list's.
+    pub(crate) path: Vec<String>,
+    pub(crate) offset: usize,
+    /// The value as text, unless it is a table or a list.
+    pub(crate) value: Option<String>,
 }
 
-/// The line, the key and the cause. toml would quote the line, and serde the value, and either may
-/// be a secret.
-fn describe(mut error: toml::de::Error, text: &str) -> String {
-    let line = line_at(text, error.span().map_or(0, |span| span.start));
-    let message = error.message();
-    let quotes_value = ["invalid type", "invalid value", "unknown variant"]
-        .iter()
-        .any(|it| message.starts_with(it));
-    let cause = match message.rsplit_once(", expected ") {
-        Some((_, "usize" | "a nonzero u32")) => "expected a positive whole number".to_owned(),
-        Some((_, "f64")) => "expected a number of seconds".to_owned(),
-        Some((_, expected)) if quotes_value => format!("expected {expected}"),
-        _ => message.replacen("unknown field", "unknown key", 1),
-    };
-    // Without the input, the error's last line gives the path to the key.
-    error.set_input(None);
-    match error.to_string().lines().skip(1).last().filter(|last| last.starts_with("in `")) {
-        Some(place) => format!("line {line}, {place}: {cause}"),
-        None => format!("line {line}: {cause}"),
+/// Every item of a file that is known to parse, each before those inside it.
+pub(crate) fn items(text: &str) -> Vec<Item> {
+    fn add(all: &mut Vec<Item>, path: &[String], offset: usize, value: &DeValue<'_>) {
+        let text = match value {
+            DeValue::String(text) => Some(text.to_string()),
+            DeValue::Integer(number) => Some(number.to_string()),
+            DeValue::Float(number) => Some(number.to_string()),
+            DeValue::Boolean(flag) => Some(flag.to_string()),
+            _ => None,
+        };
+        all.extend((!path.is_empty()).then(|| Item { path: path.into(), offset, value: text }));
+        for (key, value) in value.as_table().into_iter().flatten() {
+            let path = [path, &[key.get_ref().to_string()]].concat();
+            add(all, &path, key.span().start, value.get_ref());
+        }
+        for member in value.as_array().into_iter().flatten() {
+            add(all, path, member.span().start, member.get_ref());
+        }
     }
+
+    let mut all = Vec::new();
+    if let Ok(root) = DeTable::parse(text) {
+        add(&mut all, &[], 0, &DeValue::Table(root.into_inner()));
+    }
+    all
+}
+
+/// The keys that a struct has fields for.
+pub(crate) fn keys_of<T: DeserializeOwned>() -> &'static [&'static str] {
+    let mut keys = Keys(&[]);
+    let _ = T::deserialize(&mut keys);
+    keys.0
 }
 
 /// Learns the names of a struct's fields, by being asked for one.

@@ -1,8 +1,7 @@
 use std::fmt;
 
-/// A configuration that cannot work. The message names the file and the cause, and quotes no
-/// secret.
-#[derive(Debug)]
+/// A configuration that cannot work. The message names the file, the line, the key and the cause,
+/// and quotes no secret.
 pub struct Error(String);
 
 impl Error {
@@ -17,11 +16,26 @@ impl fmt::Display for Error {
     }
 }
 
+/// The message, since this is what `main` and `unwrap` print.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
 impl std::error::Error for Error {}
 
 /// An error and its causes, less those that a message already quotes.
 pub fn describe(error: &anyhow::Error) -> String {
-    error.chain().skip(1).map(ToString::to_string).fold(error.to_string(), |text, cause| {
-        if text.contains(&cause) { text } else { format!("{text}: {cause}") }
-    })
+    join(causes(error))
+}
+
+pub(crate) fn causes(error: &anyhow::Error) -> Vec<String> {
+    error.chain().map(ToString::to_string).filter(|cause| !cause.is_empty()).collect()
+}
+
+pub(crate) fn join(causes: Vec<String>) -> String {
+    let add =
+        |text: String, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") };
+    causes.into_iter().reduce(add).unwrap_or_default()
 }

@@ -1,7 +1,7 @@
 //! A verifier and a layer from the TOML file that the `agentsig` command reads.
 //!
 //! ```no_run
-//! # use agentsig_config::Config;
+//! # use agentsig_config::{Config, Reloader};
 //! # async fn run() -> Result<(), agentsig_config::Error> {
 //! let config = Config::load("agentsig.toml")?;
 //! let layer = config.layer().await?;
@@ -18,14 +18,17 @@ mod discovery;
 mod document;
 mod error;
 mod files;
+mod locate;
 mod nonces;
 mod policy;
+mod running;
 mod schemes;
 mod servers;
 mod settings;
 mod values;
+mod wording;
 
-pub use self::config::Config;
+pub use self::config::{Config, Reloader};
 pub use self::error::Error;
 
 /// What the `agentsig` command needs. Any release may change it.
@@ -36,6 +39,7 @@ pub mod internal {
     pub use crate::error::describe;
     pub use crate::nonces::*;
     pub use crate::policy::*;
+    pub use crate::running::*;
     pub use crate::servers::*;
     pub use crate::settings::Settings;
 

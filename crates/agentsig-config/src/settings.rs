@@ -8,17 +8,19 @@ use agentsig_core::resolve::KeyResolver;
 use agentsig_core::{Limits, Mode, Verifier, VerifierBuilder};
 use agentsig_resolve::ResolverBuilder;
 use agentsig_schemes::web_bot_auth::WebBotAuth;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde::Deserialize;
+use zeroize::Zeroizing;
 
 use crate::discovery::Discovery;
-use crate::document::Document;
-use crate::files;
+use crate::document::{Document, keys_of};
 use crate::nonces::{Nonces, Store};
 use crate::policy::PolicyTables;
 use crate::schemes::Schemes;
-use crate::servers::Servers;
+use crate::servers::{DirectorySettings, ForwardAuthSettings, ProxySettings, Servers};
 use crate::values::{Chain, Secs, set};
+use crate::wording::{self, Home};
+use crate::{files, locate};
 
 /// Everything that a file says.
 #[derive(Default, Deserialize)]
@@ -27,6 +29,10 @@ pub struct Settings {
     /// What paths are relative to.
     #[serde(skip)]
     pub folder: PathBuf,
+    #[serde(skip)]
+    path: Option<PathBuf>,
+    #[serde(skip)]
+    pub(crate) text: Zeroizing<String>,
 
     origins: Vec<String>,
     host_aliases: BTreeMap<String, String>,
@@ -36,6 +42,7 @@ pub struct Settings {
     pub mode: Mode,
     allow: Option<Vec<String>>,
     named_agents: Vec<String>,
+    pub(crate) ask_for_signatures: bool,
 
     max_header_bytes: Option<usize>,
     max_signatures: Option<usize>,
@@ -44,6 +51,8 @@ pub struct Settings {
     max_buffered_bytes: Option<usize>,
     body_timeout_secs: Option<Secs>,
     response_timeout_secs: Option<Secs>,
+    max_drain_bytes: Option<usize>,
+    drain_timeout_secs: Option<Secs>,
     min_rsa_bits: Option<usize>,
     max_rsa_bits: Option<usize>,
 
@@ -72,21 +81,35 @@ impl Settings {
     /// Reads a file, but none of the files that it names.
     pub fn load(path: &Path) -> Result<Self> {
         let settings = Self::parse(&files::read_text(path)?).with_context(|| files::name(path))?;
-        Ok(Self { folder: path.parent().unwrap_or(path).to_owned(), ..settings })
+        let folder = path.parent().unwrap_or(path).to_owned();
+        Ok(Self { folder, path: Some(path.to_owned()), ..settings })
     }
 
     /// Reads the text of a file.
     pub fn parse(text: &str) -> Result<Self> {
-        let mut document = Document::parse(text)?;
-        let settings = Self {
-            schemes: document.take()?,
-            policy: document.take()?,
-            servers: document.take()?,
-            ..document.take()?
+        let parse = || {
+            let mut document = Document::parse(text)?;
+            let settings = Self {
+                text: text.to_owned().into(),
+                schemes: document.take()?,
+                policy: document.take()?,
+                servers: document.take()?,
+                ..document.take()?
+            };
+            document.finish().map(|()| settings)
         };
-        document.finish()?;
-        settings.schemes.check_sources()?;
+        let settings = parse().map_err(|it| anyhow!(wording::explain(&it, text, &homes())))?;
+        settings.schemes.check_sources().map_err(|error| settings.locate(error))?;
         Ok(settings)
+    }
+
+    /// Puts the file, the line and the key before an error that these settings led to.
+    pub fn locate(&self, error: anyhow::Error) -> anyhow::Error {
+        let message = locate::explain(&error, &self.text);
+        match &self.path {
+            Some(path) => anyhow!("{}: {message}", files::name(path)),
+            None => anyhow!(message),
+        }
     }
 
     /// Stands in for a file: this discovery, and no origin or scheme yet.
@@ -148,9 +171,24 @@ impl Settings {
         set(&mut limits.max_buffered_bytes, self.max_buffered_bytes);
         set(&mut limits.body_timeout, self.body_timeout_secs);
         set(&mut limits.response_timeout, self.response_timeout_secs);
+        set(&mut limits.max_drain_bytes, self.max_drain_bytes);
+        set(&mut limits.drain_timeout, self.drain_timeout_secs);
         let (min, max) = limits.rsa_bits.into_inner();
         limits.rsa_bits = self.min_rsa_bits.unwrap_or(min)..=self.max_rsa_bits.unwrap_or(max);
         ensure!(!limits.rsa_bits.is_empty(), "min_rsa_bits must not exceed max_rsa_bits");
         Ok(limits)
     }
+}
+
+/// Where the keys belong that are most often put in the wrong place.
+fn homes() -> [Home; 7] {
+    [
+        ("", keys_of::<Settings>()),
+        ("", keys_of::<PolicyTables>()),
+        ("proxy", keys_of::<ProxySettings>()),
+        ("forward_auth", keys_of::<ForwardAuthSettings>()),
+        ("directory", keys_of::<DirectorySettings>()),
+        ("discovery", keys_of::<Discovery>()),
+        ("nonces", keys_of::<Nonces>()),
+    ]
 }

@@ -116,7 +116,7 @@ impl AccessLog {
             return;
         }
         let error = response.extensions().get::<ProxyError>();
-        // The layer attaches no verdict to the response of a request that passed unsigned.
+        // The layer attaches no verdict to the response of a request that passed unsigned, under no rule.
         let unsigned = entry.examined.then_some(Outcome::Unsigned);
         let outcome = verdict.map(Verdict::outcome).or(unsigned);
         let failure = verdict.and_then(Verdict::failure);
@@ -140,6 +140,7 @@ impl AccessLog {
             ("reason", json!(failure.map(|failure| failure.reason().as_str()))),
             ("detail", text(failure.map(|failure| failure.detail()))),
             ("error", text(error.map(|error| error.0.as_str()))),
+            ("rule", text(verdict.and_then(Verdict::rule))),
             ("client", json!(entry.client)),
             ("server", json!(self.role.table())),
         ];

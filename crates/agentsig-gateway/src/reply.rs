@@ -32,3 +32,12 @@ pub fn text(status: StatusCode, media_type: &'static str, text: String) -> Respo
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
+
+/// Keeps `guard` for as long as the body lives.
+pub(crate) fn holding(body: Body, guard: impl Send + 'static) -> Body {
+    let holding = move |error| {
+        let _held = &guard;
+        error
+    };
+    body.map_err(holding).boxed_unsync()
+}

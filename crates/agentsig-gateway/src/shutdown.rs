@@ -64,3 +64,29 @@ pub fn signal() -> Result<impl Future<Output = ()>> {
         interrupt.recv().await;
     })
 }
+
+/// Each SIGHUP, where there is such a thing.
+pub(crate) struct Hangups(#[cfg(unix)] tokio::signal::unix::Signal);
+
+#[cfg(unix)]
+impl Hangups {
+    pub(crate) fn listen() -> Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self(signal(SignalKind::hangup())?))
+    }
+
+    pub(crate) async fn next(&mut self) {
+        self.0.recv().await;
+    }
+}
+
+#[cfg(windows)]
+impl Hangups {
+    pub(crate) fn listen() -> Result<Self> {
+        Ok(Self())
+    }
+
+    pub(crate) async fn next(&mut self) {
+        std::future::pending().await
+    }
+}

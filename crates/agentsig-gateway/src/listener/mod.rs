@@ -1,33 +1,30 @@
 //! Accepts connections and serves HTTP/1.1 and HTTP/2 on them, within limits.
 
+mod connection;
 mod socket;
 
-use std::convert::Infallible;
+use std::io;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
 use http::{Request, Response};
-use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use hyper_util::server::conn::auto;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, watch};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+pub use self::connection::serve;
 use self::socket::Socket;
 use crate::reply::Body;
 use crate::shutdown::Stopping;
 
-const MAX_HEAD_BYTES: u32 = 64 << 10;
-const MAX_STREAMS: u32 = 100;
+/// How many callers the kernel keeps waiting, if it allows as many.
+const BACKLOG: u32 = 4096;
 
 /// What callers may take of a listener.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,8 +50,18 @@ impl Default for Limits {
 /// A bound port.
 pub struct Listener {
     listener: TcpListener,
-    tls: Option<TlsAcceptor>,
-    limits: Limits,
+    terms: Terms,
+}
+
+/// How a listener treats new connections. Clones share it.
+#[derive(Clone)]
+pub(crate) struct Terms(Arc<ArcSwap<(Option<TlsAcceptor>, Limits)>>);
+
+impl Terms {
+    /// Changes the certificate and the timeouts. `max_connections` stays as it was.
+    pub(crate) fn replace(&self, tls: Option<TlsAcceptor>, limits: Limits) {
+        self.0.store(Arc::new((tls, limits)));
+    }
 }
 
 impl Listener {
@@ -64,9 +71,12 @@ impl Listener {
         tls: Option<TlsAcceptor>,
         limits: Limits,
     ) -> Result<Self> {
-        let listener = TcpListener::bind(address).await;
-        let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
-        Ok(Self { listener, tls, limits })
+        let listener = listen(address).with_context(|| format!("cannot listen on {address}"))?;
+        Ok(Self { listener, terms: Terms(Arc::new(ArcSwap::from_pointee((tls, limits)))) })
+    }
+
+    pub(crate) fn terms(&self) -> Terms {
+        self.terms.clone()
     }
 
     /// The address, with the port that was chosen for port 0.
@@ -76,7 +86,7 @@ impl Listener {
 
     /// The address as a URL.
     pub fn url(&self) -> Result<String> {
-        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let scheme = if self.terms.0.load().0.is_some() { "https" } else { "http" };
         Ok(format!("{scheme}://{}", self.address()?))
     }
 
@@ -86,9 +96,10 @@ impl Listener {
         A: Fn(Request<Incoming>, SocketAddr) -> F + Clone + Send + 'static,
         F: Future<Output = Response<Body>> + Send + 'static,
     {
-        let places = Arc::new(Semaphore::new(self.limits.max_connections.get() as usize));
+        let max_connections = self.terms.0.load().1.max_connections.get();
+        let places = Arc::new(Semaphore::new(max_connections as usize));
         loop {
-            let (socket, peer) = tokio::select! {
+            let (stream, peer, place) = tokio::select! {
                 accepted = self.accept(&places) => match accepted {
                     Ok(accepted) => accepted,
                     Err(error) => {
@@ -100,7 +111,9 @@ impl Listener {
                 },
                 _ = stopping.begun() => break,
             };
-            let (tls, limit) = (self.tls.clone(), self.limits.header_timeout);
+            let (tls, limits) = (**self.terms.0.load()).clone();
+            let (socket, limit) =
+                (Socket::new(stream, place, limits.idle_timeout), limits.header_timeout);
             let (answer, stopping) = (answer.clone(), stopping.clone());
             let answer = move |request| answer(request, peer);
             tokio::spawn(async move {
@@ -111,92 +124,24 @@ impl Listener {
             });
         }
         drop(self.listener);
-        let _ = places.acquire_many(self.limits.max_connections.get()).await;
+        let _ = places.acquire_many(max_connections).await;
     }
 
     /// At the limit, callers wait in the kernel's backlog.
-    async fn accept(&self, places: &Arc<Semaphore>) -> Result<(Socket, SocketAddr)> {
+    async fn accept(
+        &self,
+        places: &Arc<Semaphore>,
+    ) -> Result<(TcpStream, SocketAddr, OwnedSemaphorePermit)> {
         let place = places.clone().acquire_owned().await?;
         let (stream, peer) = self.listener.accept().await?;
-        Ok((Socket::new(stream, place, self.limits.idle_timeout), peer))
+        Ok((stream, peer, place))
     }
 }
 
-/// Serves one connection, until it ends or has been unused for `header_timeout`.
-pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    answer: impl Fn(Request<Incoming>) -> F,
-    header_timeout: Duration,
-    mut stopping: Stopping,
-) {
-    let mut http = auto::Builder::new(TokioExecutor::new());
-    http.http1()
-        .timer(TokioTimer::new())
-        .header_read_timeout(header_timeout)
-        .max_buf_size(MAX_HEAD_BYTES as usize);
-    // A caller that is halfway through a header block cannot answer a ping.
-    http.http2()
-        .timer(TokioTimer::new())
-        .keep_alive_interval(header_timeout)
-        .keep_alive_timeout(header_timeout)
-        .max_header_list_size(MAX_HEAD_BYTES)
-        .max_concurrent_streams(MAX_STREAMS);
-
-    let (load, mut watched) = watch::channel(Load::default());
-    let service = service_fn(move |request| {
-        let (in_flight, response) = (InFlight::new(&load), answer(request));
-        async move { Ok::<_, Infallible>(response.await.map(|body| in_flight.until_end_of(body))) }
-    });
-    let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(stream), service));
-    tokio::select! {
-        _ = &mut connection => return,
-        _ = stopping.begun() => {}
-        // hyper's own timers start only once it knows the protocol.
-        () = unused_for(header_timeout, &mut watched) => {
-            if !watched.borrow().ever_used {
-                return;
-            }
-        }
-    }
-    connection.as_mut().graceful_shutdown();
-    let _ = connection.await;
-}
-
-#[derive(Default)]
-struct Load {
-    in_flight: usize,
-    ever_used: bool,
-}
-
-/// Ends when a connection has had no request in flight for `limit`.
-async fn unused_for(limit: Duration, load: &mut watch::Receiver<Load>) {
-    while load.wait_for(|load| load.in_flight == 0).await.is_ok() {
-        if timeout(limit, load.changed()).await.is_err() {
-            return;
-        }
-    }
-}
-
-/// Counts a request for as long as it lives.
-struct InFlight(watch::Sender<Load>);
-
-impl InFlight {
-    fn new(load: &watch::Sender<Load>) -> Self {
-        load.send_modify(|load| *load = Load { in_flight: load.in_flight + 1, ever_used: true });
-        Self(load.clone())
-    }
-
-    fn until_end_of(self, body: Body) -> Body {
-        let holding = move |error| {
-            let _held = &self;
-            error
-        };
-        body.map_err(holding).boxed_unsync()
-    }
-}
-
-impl Drop for InFlight {
-    fn drop(&mut self) {
-        self.0.send_modify(|load| load.in_flight -= 1);
-    }
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // For a quick restart. On Windows it would let another process take the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }

@@ -5,17 +5,27 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
+
+/// How much is read and thrown away after the last response, and for how long.
+const MAX_LINGER_BYTES: usize = 8 << 20;
+const MAX_LINGER: Duration = Duration::from_secs(10);
+/// A caller that has sent nothing for this long is not in the middle of an upload.
+const LINGER_SILENCE: Duration = Duration::from_secs(2);
 
 /// Holds one place among `max_connections`, and fails once no byte has moved for `idle_timeout`.
 pub(super) struct Socket {
-    stream: TcpStream,
+    /// `None` once dropped.
+    open: Option<(TcpStream, OwnedSemaphorePermit)>,
     idle_timeout: Duration,
     idle: Pin<Box<Sleep>>,
-    _place: OwnedSemaphorePermit,
+    last_read: Instant,
+    /// Whether the caller has been sent anything, which a reset could make it miss.
+    has_answered: bool,
 }
 
 impl Socket {
@@ -26,7 +36,18 @@ impl Socket {
     ) -> Self {
         // Without it the socket is only slower.
         let _ = stream.set_nodelay(true);
-        Self { stream, idle_timeout, idle: Box::pin(sleep(idle_timeout)), _place: place }
+        Self {
+            open: Some((stream, place)),
+            idle_timeout,
+            idle: Box::pin(sleep(idle_timeout)),
+            last_read: Instant::now(),
+            has_answered: false,
+        }
+    }
+
+    fn stream(&mut self) -> io::Result<Pin<&mut TcpStream>> {
+        let (stream, _) = self.open.as_mut().ok_or(io::ErrorKind::NotConnected)?;
+        Ok(Pin::new(stream))
     }
 
     fn watch<T>(
@@ -49,7 +70,10 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let polled = Pin::new(&mut self.stream).poll_read(cx, buf);
+        let polled = self.stream()?.poll_read(cx, buf);
+        if polled.is_ready() {
+            self.last_read = Instant::now();
+        }
         self.watch(cx, polled)
     }
 }
@@ -68,7 +92,8 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let polled = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        self.has_answered = true;
+        let polled = self.stream()?.poll_write_vectored(cx, bufs);
         self.watch(cx, polled)
     }
 
@@ -77,10 +102,34 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        self.stream()?.poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        self.stream()?.poll_shutdown(cx)
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if self.has_answered
+            && let (Some((stream, place)), Ok(runtime)) = (self.open.take(), Handle::try_current())
+        {
+            let lingering = timeout(MAX_LINGER, linger(stream, self.last_read));
+            runtime.spawn(async move { (lingering.await, drop(place)) });
+        }
+    }
+}
+
+/// Closing a socket with unread bytes resets it, and a caller that is still uploading then sees a
+/// broken pipe instead of our answer. So we close our half, and let the caller finish.
+async fn linger(mut stream: TcpStream, mut last_read: Instant) {
+    let _ = stream.shutdown().await;
+    let (mut waste, mut total) = (vec![0; 16 << 10], 0);
+    while total < MAX_LINGER_BYTES
+        && let Ok(Ok(read @ 1..)) =
+            timeout_at(last_read + LINGER_SILENCE, stream.read(&mut waste)).await
+    {
+        (total, last_read) = (total + read, Instant::now());
     }
 }

@@ -1,24 +1,23 @@
 //! The verifying proxy.
 
+mod grpc;
 pub mod headers;
 mod upload;
 mod upstream;
 
 use std::net::SocketAddr;
-use std::path::Path;
 
 use agentsig::VerifyLayer;
 use agentsig::tower::Verify;
-use agentsig_config::internal::{Networks, ProxySettings};
-use anyhow::Result;
+use agentsig_config::internal::Networks;
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tower::{Layer, ServiceExt};
 
 use self::headers::Peer;
-use self::upstream::Upstream;
-use crate::access_log::{AccessLog, Entry};
+pub(crate) use self::upstream::Upstream;
+use crate::access_log::{AccessLog, Entry, ProxyError};
 use crate::reply::{Body, failure};
 
 pub(crate) struct Proxy {
@@ -30,17 +29,13 @@ pub(crate) struct Proxy {
 
 impl Proxy {
     pub(crate) fn new(
-        settings: &ProxySettings,
-        folder: &Path,
+        upstream: Upstream,
+        trusted_proxies: Networks,
+        ends_tls: bool,
         layer: &VerifyLayer,
         log: AccessLog,
-    ) -> Result<Self> {
-        Ok(Self {
-            service: layer.layer(Upstream::new(settings, folder)?),
-            trusted_proxies: settings.trusted_proxies.clone(),
-            ends_tls: settings.listening().tls.is_some(),
-            log,
-        })
+    ) -> Self {
+        Self { service: layer.layer(upstream), trusted_proxies, ends_tls, log }
     }
 
     pub(crate) async fn answer(
@@ -50,8 +45,9 @@ impl Proxy {
     ) -> Response<Body> {
         let (mut head, body) = request.into_parts();
         let mut entry = Entry::new(&head, peer, &self.trusted_proxies);
+        let grpc = grpc::media_type(&head);
         // Before verification, so that no nonce is spent on a request that cannot go on.
-        let response = match headers::unforwardable(&head) {
+        let mut response = match headers::unforwardable(&head) {
             Some((status, cause)) => failure(status, cause),
             None => {
                 entry.examined = true;
@@ -63,6 +59,11 @@ impl Proxy {
                 response.map(BodyExt::boxed_unsync)
             }
         };
+        if let Some(media_type) = grpc
+            && response.extensions().get::<ProxyError>().is_some()
+        {
+            grpc::fit(&mut response, media_type);
+        }
         self.log.record(entry, &response);
         response
     }

@@ -20,10 +20,11 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+use tokio::sync::Semaphore;
 
 use super::headers::{self, Facts, Peer};
 use super::upload::{Progress, Side, Upload};
-use crate::reply::{Body, failure};
+use crate::reply::{Body, failure, holding};
 use crate::{hops, identity, tls};
 
 /// Under the 5 s after which Node and Apache close theirs, so that we do not send into a close.
@@ -40,10 +41,16 @@ struct Inner {
     client: Client<HttpsConnector<HttpConnector>, Upload>,
     origin: Uri,
     timeout: Duration,
+    /// One for each connection that there are files for. An HTTP/2 caller can want a hundred.
+    places: Arc<Semaphore>,
 }
 
 impl Upstream {
-    pub(crate) fn new(settings: &ProxySettings, folder: &Path) -> Result<Self> {
+    pub(crate) fn new(
+        settings: &ProxySettings,
+        folder: &Path,
+        places: Arc<Semaphore>,
+    ) -> Result<Self> {
         let origin = origin(&settings.upstream).context("upstream")?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
@@ -62,20 +69,25 @@ impl Upstream {
             .pool_idle_timeout(POOL_IDLE_TIMEOUT)
             .build(connector);
         let (origin, timeout) = (origin.to_string().parse()?, settings.upstream_timeout);
-        Ok(Self(Arc::new(Inner { client, origin, timeout })))
+        Ok(Self(Arc::new(Inner { client, origin, timeout, places })))
     }
 
     async fn forward(&self, request: Passed) -> Result<Response<Body>, Failed> {
         let progress = Progress::new();
         let (request, caller) =
             self.prepare(request, &progress).map_err(|error| (StatusCode::BAD_REQUEST, error))?;
-        let mut response = tokio::select! {
-            sent = self.0.client.request(request) => sent.map_err(|error| blame(error.into(), &progress))?,
+        let send = async {
+            let place = self.0.places.clone().acquire_owned().await?;
+            anyhow::Ok((self.0.client.request(request).await?, place))
+        };
+        let (mut response, place) = tokio::select! {
+            sent = send => sent.map_err(|error| blame(error, &progress))?,
             side = progress.stalled(self.0.timeout) => return Err(match side {
                 Side::Caller => (StatusCode::REQUEST_TIMEOUT, anyhow!("the caller's body stalled")),
                 Side::Upstream => (StatusCode::GATEWAY_TIMEOUT, anyhow!("the upstream did not answer in time")),
             }),
         };
+        let place = Arc::new(place);
         let is_websocket = hops::is_websocket(response.headers());
         hops::prepare_response(response.headers_mut());
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
@@ -83,10 +95,12 @@ impl Upstream {
                 || (StatusCode::BAD_GATEWAY, anyhow!("the upstream switched protocols unasked"));
             let caller = caller.filter(|_| is_websocket).ok_or_else(unasked)?;
             hops::set_websocket(response.headers_mut());
-            tokio::spawn(hops::tunnel(caller, hyper::upgrade::on(&mut response)));
+            let (tunnel, place) =
+                (hops::tunnel(caller, hyper::upgrade::on(&mut response)), place.clone());
+            tokio::spawn(async move { (tunnel.await, drop(place)) });
         }
         *response.version_mut() = Version::HTTP_11;
-        Ok(response.map(|body| body.map_err(BoxError::from).boxed_unsync()))
+        Ok(response.map(|body| holding(body.map_err(BoxError::from).boxed_unsync(), place)))
     }
 
     /// The request for the upstream, and the caller's side of a WebSocket if it asks for one.
@@ -99,11 +113,11 @@ impl Upstream {
         let verdict: Verdict = head.extensions.remove().context("the request has no verdict")?;
         let peer: Peer = head.extensions.remove().context("the request has no peer")?;
         let caller = head.extensions.remove().filter(|_| hops::asks_for_websocket(&head));
-        let agent = verdict.agent().cloned();
+        let (agent, origin) = (verdict.agent().cloned(), verdict.origin(&head));
         let facts = Facts {
             identity: &identity::fields(&verdict),
             covered: &agent.iter().flat_map(VerifiedAgent::covered).collect::<Vec<_>>(),
-            origin: None,
+            origin: origin.as_deref(),
             peer,
             has_body: !body.is_end_stream(),
         };

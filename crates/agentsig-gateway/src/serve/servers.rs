@@ -1,22 +1,32 @@
 //! What each listener does, as one reading of the configuration has it.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use agentsig::VerifyLayer;
 use agentsig_config::internal::{Listening, Servers, Settings};
 use anyhow::{Context, Result};
 use http::{Request, Response};
 use hyper::body::Incoming;
+use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
 use crate::access_log::Journal;
 use crate::directory::Directory;
 use crate::listener::Limits;
 use crate::pending::ForwardAuth;
-use crate::proxy::Proxy;
+use crate::proxy::{Proxy, Upstream};
 use crate::reply::Body;
 use crate::role::Role;
 use crate::tls;
+
+/// What the servers share, and keep over reloads.
+pub(super) struct Shared {
+    /// Only the directory does without one.
+    pub(super) layer: Option<VerifyLayer>,
+    pub(super) journal: Journal,
+    pub(super) upstream_places: Arc<Semaphore>,
+}
 
 pub(super) struct Server {
     pub(super) role: Role,
@@ -31,23 +41,22 @@ enum Service {
     Proxy(Proxy),
 }
 
-/// The servers that have a table.
-pub(super) fn wanted(servers: &Servers) -> Vec<(Role, Listening)> {
+/// The servers that have a table, and that the command runs.
+pub(super) fn wanted(servers: &Servers, only_proxy: bool) -> Vec<(Role, Listening)> {
     let all = [
         servers.directory.as_ref().map(|table| (Role::Directory, table.listening())),
         servers.forward_auth.as_ref().map(|table| (Role::ForwardAuth, table.listening())),
         servers.proxy.as_ref().map(|table| (Role::Proxy, table.listening())),
     ];
-    all.into_iter().flatten().collect()
+    all.into_iter().flatten().filter(|(role, _)| !only_proxy || *role == Role::Proxy).collect()
 }
 
 impl Server {
-    /// Reads the files that the server's table names. Only the directory does without a `layer`.
+    /// Reads the files that the server's table names.
     pub(super) fn new(
         (role, listening): (Role, Listening),
         Settings { servers, folder, .. }: &Settings,
-        layer: Option<&VerifyLayer>,
-        journal: &Journal,
+        Shared { layer, journal, upstream_places }: &Shared,
     ) -> Result<Self> {
         let build = || {
             let log = journal.log(role, listening.access_log);
@@ -59,7 +68,10 @@ impl Server {
                     Service::ForwardAuth(ForwardAuth::new(table, layer, log))
                 }
                 (Role::Proxy, Servers { proxy: Some(table), .. }, Some(layer)) => {
-                    Service::Proxy(Proxy::new(table, folder, layer, log)?)
+                    let upstream = Upstream::new(table, folder, upstream_places.clone())?;
+                    let (trusted, ends_tls) =
+                        (table.trusted_proxies.clone(), listening.tls.is_some());
+                    Service::Proxy(Proxy::new(upstream, trusted, ends_tls, layer, log))
                 }
                 _ => anyhow::bail!("the table is missing"),
             };

@@ -1,0 +1,87 @@
+//! Finds the line for an error that came up after parsing. The libraries that raise these know
+//! nothing of the file, but their messages name the setting or quote its value.
+
+use std::cmp::Reverse;
+
+use crate::document::{At, Item, items};
+use crate::error::{causes, join};
+use crate::wording::place;
+
+/// What to do, for messages that do not say.
+const ADVICE: [(&str, &str); 6] = [
+    ("at least one scheme", "add a table such as [web_bot_auth]"),
+    (
+        "is not an agent id",
+        "add its scheme's table, or write it like https://bot.example, \
+         apertoid:bot@example.com, did:sigilum:alice or aip:partner",
+    ),
+    ("No such file", "a relative path starts from the configuration's folder"),
+    ("Permission denied", "run as a user who may do that"),
+    ("Address already in use", "stop what listens there, or choose another port"),
+    ("KeyMismatch", "give the key that the certificate was made for"),
+];
+
+/// The error on one line, after its place in `text` if that can be told.
+pub(crate) fn explain(error: &anyhow::Error, text: &str) -> String {
+    let (items, mut causes) = (items(text), causes(error));
+    let item = match error.downcast_ref() {
+        Some(&At(offset)) => {
+            items.iter().filter(|item| item.offset <= offset).max_by_key(|item| item.offset)
+        }
+        None => culprit(&items, &causes),
+    };
+    if let Some(Item { path, offset, .. }) = item {
+        // The place says what these contexts did.
+        causes.retain(|cause| !path.iter().any(|key| key == cause.trim_matches(['[', ']'])));
+        causes.insert(0, place(text, *offset, Some(&path.join("."))));
+    }
+    let message = join(causes);
+    match ADVICE.iter().find(|(symptom, _)| message.contains(symptom)) {
+        Some((_, advice)) => format!("{message}; {advice}"),
+        None => message,
+    }
+}
+
+/// The item of which the message tells the most.
+fn culprit<'i>(items: &'i [Item], causes: &[String]) -> Option<&'i Item> {
+    let table = causes.first().and_then(|it| it.strip_prefix('[')?.split_once(']'));
+    let table = table.map(|(table, _)| table.trim_start_matches('['));
+    let message = causes.join(": ").to_lowercase();
+    let mention = |key: &String| {
+        let key = key.to_lowercase();
+        // The library has `min_ttl` for `min_ttl_secs`, and `window` or `max age` in a sentence.
+        let short = key.trim_end_matches("_secs");
+        let spellings = [&key, short, &short.replace('_', " ")];
+        spellings.into_iter().filter_map(|word| find(&message, word, false)).min()
+    };
+    let scored = items.iter().filter(|item| table.is_none_or(|it| item.path[0] == it));
+    let scored = scored.filter_map(|item| {
+        let is_quoted = item.value.as_ref().is_some_and(|value| quotes(&message, value));
+        let named_at = item.path.last().and_then(mention);
+        let keys_named = item.path.iter().filter_map(mention).count();
+        let score = (is_quoted, keys_named, named_at.map(Reverse), Reverse(item.offset));
+        (is_quoted || named_at.is_some()).then_some((score, item))
+    });
+    scored.max_by_key(|&(score, _)| score).map(|(_, item)| item)
+}
+
+fn quotes(message: &str, value: &str) -> bool {
+    let value = value.to_lowercase();
+    // A plain word or a number could be there by chance.
+    let is_plain = value.parse::<f64>().is_ok() || value.chars().all(char::is_alphabetic);
+    message.contains(&format!("{value:?}"))
+        || (!is_plain && find(message, value.trim_end_matches('/'), true).is_some())
+}
+
+/// Where `word` stands by itself in `message`. A path may stand after its folder.
+fn find(message: &str, word: &str, is_path: bool) -> Option<usize> {
+    let goes_on = |c: char| c.is_alphanumeric() || "_-/".contains(c);
+    let starts = message.match_indices(word).map(|(start, _)| start);
+    starts.filter(|_| !word.is_empty()).find(|&start| {
+        let (before, after) = (&message[..start], &message[start + word.len()..]);
+        let is_start = !before.ends_with(goes_on) || (is_path && before.ends_with('/'));
+        is_start
+            && !before.ends_with('.')
+            && !after.trim_start_matches(['.', ':']).starts_with(goes_on)
+    })
+}
