@@ -43,7 +43,7 @@ impl Config {
 
     async fn start(&self) -> Result<Running, Error> {
         let running = Running::start(&self.settings).await;
-        running.map_err(|error| Error::new(self.settings.locate(error)))
+        running.inspect(warn).map_err(|error| Error::new(self.settings.locate(error)))
     }
 }
 
@@ -89,6 +89,7 @@ impl Reloader {
         let reload = reload.map_err(|error| Error::new(settings.locate(error)))?;
         let needs_restart = reload.needs_restart.clone();
         self.running.apply(reload);
+        warn(&self.running);
         Ok(needs_restart)
     }
 }
@@ -97,4 +98,8 @@ impl fmt::Debug for Reloader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Reloader").field("path", &self.path).finish_non_exhaustive()
     }
+}
+
+fn warn(running: &Running) {
+    running.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 }

@@ -16,6 +16,8 @@ use crate::values::Chain;
 pub struct Running {
     /// The layer, whose clones follow each reload.
     pub layer: VerifyLayer,
+    /// What looks like a mistake in the settings in force, with its file and line.
+    pub warnings: Vec<String>,
     pub(crate) verifier: Verifier,
     resolver: Resolver,
     /// The text of the file that the nonce store was made from.
@@ -56,7 +58,8 @@ impl Running {
     /// Puts the settings in force. The layer keeps its nonce store and its spent allowances.
     pub fn apply(&mut self, Reload { next, .. }: Reload) {
         self.layer.replace(next.layer);
-        (self.verifier, self.resolver) = (next.verifier, next.resolver);
+        (self.warnings, self.verifier, self.resolver) =
+            (next.warnings, next.verifier, next.resolver);
     }
 
     fn without_store(settings: &Settings, resolver: Resolver) -> Result<Self> {
@@ -67,10 +70,14 @@ impl Running {
 
     fn new(settings: &Settings, resolver: Resolver, verifier: VerifierBuilder) -> Result<Self> {
         let verifier = verifier.build()?;
+        let policy = settings.policy.build(&verifier, |policy| policy)?;
+        let warnings = policy.iter().flat_map(|policy| settings.policy.warnings(policy));
+        let warnings = warnings.map(|warning| settings.locate(warning).to_string()).collect();
         let layer = VerifyLayer::new(verifier.clone())
             .mode(settings.mode)
+            .with(policy, VerifyLayer::policy)
             .when(settings.ask_for_signatures, VerifyLayer::ask_for_signatures);
-        Ok(Self { layer, verifier, resolver, first_text: settings.text.clone() })
+        Ok(Self { layer, warnings, verifier, resolver, first_text: settings.text.clone() })
     }
 }
 

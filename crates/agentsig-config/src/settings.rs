@@ -15,7 +15,7 @@ use zeroize::Zeroizing;
 use crate::discovery::Discovery;
 use crate::document::{Document, keys_of};
 use crate::nonces::{Nonces, Store};
-use crate::policy::PolicyTables;
+use crate::policy::{ModeName, PolicyTables};
 use crate::schemes::Schemes;
 use crate::servers::{DirectorySettings, ForwardAuthSettings, ProxySettings, Servers};
 use crate::values::{Chain, Secs, set};
@@ -67,14 +67,6 @@ pub struct Settings {
     /// The servers that the command runs.
     #[serde(skip)]
     pub servers: Servers,
-}
-
-#[derive(Deserialize)]
-#[serde(remote = "Mode", rename_all = "lowercase")]
-enum ModeName {
-    Require,
-    Optional,
-    Observe,
 }
 
 impl Settings {

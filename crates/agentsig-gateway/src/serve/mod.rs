@@ -89,6 +89,7 @@ impl Serve {
         };
         let servers = fitting.into_iter().map(|it| Server::new(it, settings, &shared));
         let servers = servers.collect::<Result<Vec<_>>>()?;
+        warn(verifying.as_ref());
         if self.check {
             return Ok(None);
         }
@@ -114,6 +115,7 @@ impl Serve {
         metrics::counter!("agentsig_reloads_total", "result" => result).increment(1);
         match reloaded {
             Ok(needs_restart) => {
+                warn(process.verifying.as_ref());
                 for key in needs_restart {
                     log::message(format_args!("not applied, since it needs a restart: {key}"));
                 }
@@ -124,6 +126,12 @@ impl Serve {
                 log::message(format_args!("cannot reload, so the old settings stay: {error}"));
             }
         }
+    }
+}
+
+fn warn(verifying: Option<&Running>) {
+    for warning in verifying.iter().flat_map(|running| &running.warnings) {
+        log::message(format_args!("warning: {warning}"));
     }
 }
 

@@ -13,8 +13,8 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::access_log::Journal;
 use crate::directory::Directory;
+use crate::forward_auth::ForwardAuth;
 use crate::listener::Limits;
-use crate::pending::ForwardAuth;
 use crate::proxy::{Proxy, Upstream};
 use crate::reply::Body;
 use crate::role::Role;
