@@ -40,9 +40,15 @@ impl VerifiedAgent {
         self.0.claim.key_id()
     }
 
-    /// When the agent says that it signed.
+    /// When the agent says that it signed, or the epoch if the signature is not
+    /// [dated](Self::is_dated).
     pub fn created(&self) -> UnixTime {
         self.0.claim.validity().created()
+    }
+
+    /// Whether the agent says when it signed, which a scheme may leave optional.
+    pub fn is_dated(&self) -> bool {
+        self.0.claim.validity().is_dated()
     }
 
     /// When the agent says that the signature expires, if it says.
@@ -88,9 +94,10 @@ impl VerifiedAgent {
         self.0.claim.covers_body()
     }
 
-    /// Whether this is known to be the signature's first use. If not, it had no nonce to check.
+    /// Whether this is known to be the signature's first use. If not, it had no nonce to check, or
+    /// no end that the record of its nonce could outlast.
     pub fn replay_ruled_out(&self) -> bool {
-        self.0.claim.nonce().is_some()
+        self.0.claim.nonce().is_some() && !self.0.claim.validity().is_endless()
     }
 
     /// What the scheme knows beyond this, if `T` is that scheme's `Details` type.

@@ -22,6 +22,8 @@ pub struct Verdict {
     pub(crate) signatures: Option<Arc<[SignatureVerdict]>>,
     /// The scheme whose policy says that this request had to be signed.
     pub(crate) demanded_by: Option<usize>,
+    /// The scheme that the caller speaks, by that scheme's own account.
+    pub(crate) addressed: Option<usize>,
     pub(crate) call: Call,
     /// Whether the signatures were checked against cookies that were joined for the purpose.
     pub(crate) joined_cookies: bool,
@@ -39,6 +41,7 @@ impl Verdict {
             verifier: verifier.clone(),
             signatures: None,
             demanded_by: None,
+            addressed: None,
             call: Call::of(head),
             joined_cookies: false,
             rule: None,
@@ -154,7 +157,8 @@ impl Verdict {
             if let Some(sign) = &proof.credential.sign_response {
                 let body_sha256 = hash_chunks::<Sha256>(body).into();
                 let now = self.verifier.now();
-                sign(OutgoingResponse { claim: &proof.claim, status, headers, body_sha256, now })?;
+                sign(OutgoingResponse { claim: &proof.claim, status, headers, body_sha256, now })
+                    .await?;
             }
         }
         Ok(())
@@ -164,10 +168,13 @@ impl Verdict {
         if let Some(index) = self.vetoed {
             return self.signatures().get(index);
         }
-        self.signatures().iter().min_by_key(|signature| match signature.outcome() {
-            Outcome::Verified => 0,
-            Outcome::Invalid => 1,
-            _ => 2,
+        self.signatures().iter().min_by_key(|signature| {
+            let is_foreign = Some(signature.scheme_index) != self.addressed;
+            match signature.outcome() {
+                Outcome::Verified => (0, false),
+                Outcome::Invalid => (1, is_foreign),
+                _ => (2, is_foreign),
+            }
         })
     }
 }

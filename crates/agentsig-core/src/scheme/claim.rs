@@ -4,6 +4,7 @@ use std::fmt;
 use sha2::{Digest, Sha256, Sha512};
 
 use super::Validity;
+use crate::UnixTime;
 use crate::keys::Algorithm;
 
 /// What one signature asserts. None of it is proven: for that, see
@@ -21,6 +22,10 @@ pub struct Claim {
     /// Whether the signature fails unless the body can be checked.
     pub(crate) promises_body: bool,
     pub(crate) concealed: bool,
+    pub(crate) provisional: bool,
+    pub(crate) shared: bool,
+    /// The last second that settings which were replaced allow.
+    pub(crate) held_until: Option<UnixTime>,
 }
 
 pub(crate) enum BodyRule {
@@ -54,6 +59,9 @@ impl Claim {
             body: BodyRule::Uncovered,
             promises_body: false,
             concealed: false,
+            provisional: false,
+            shared: false,
+            held_until: None,
         }
     }
 
@@ -124,6 +132,31 @@ impl Claim {
     pub fn conceal_unknown_key(mut self) -> Self {
         self.concealed = true;
         self
+    }
+
+    /// Says that one of several agents made the signature, and that only their keys can tell which.
+    /// This claim is not checked: [`resolve`](super::Scheme::resolve) gives the real one, with
+    /// [`Credential::for_claim`](super::Credential::for_claim).
+    ///
+    /// That lookup comes before the time and the allow-list, so it may ask only configured sources.
+    /// Give this claim the signature's nonce, and the earliest start and end of the agents' windows.
+    #[must_use]
+    pub fn provisional(mut self) -> Self {
+        self.provisional = true;
+        self
+    }
+
+    /// Says that another scheme may accept this very signature, for an agent of its own. Where both
+    /// say so, it passes under both in one request, and under neither in a later one.
+    #[must_use]
+    pub fn shared(mut self) -> Self {
+        self.shared = true;
+        self
+    }
+
+    pub(crate) fn hold_until(&mut self, last: Option<UnixTime>) {
+        self.validity = last.into_iter().fold(self.validity, Validity::until);
+        self.held_until = last;
     }
 
     /// The id of the claimed agent: the caller's word until the signature is verified.

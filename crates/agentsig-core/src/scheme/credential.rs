@@ -1,13 +1,14 @@
 use std::any::Any;
 use std::fmt;
+use std::future::ready;
 
 use http::{HeaderMap, StatusCode};
 
 use super::Claim;
-use crate::UnixTime;
 use crate::keys::VerifyingKey;
 use crate::resolve::Standing;
 use crate::sign::SignError;
+use crate::{BoxFuture, UnixTime};
 
 /// The key of a claimed agent, and what was learnt in finding it.
 pub struct Credential {
@@ -17,19 +18,28 @@ pub struct Credential {
     pub(crate) details: Option<Box<dyn Any + Send + Sync>>,
     pub(crate) sign_response: Option<SignResponse>,
     pub(crate) next: Option<Box<Self>>,
+    pub(crate) claim: Option<Box<Claim>>,
 }
 
 /// The keys that one signature is tried with, each at the cost of a verification.
 const MAX_CANDIDATES: usize = 4;
 
 pub(crate) type SignResponse =
-    Box<dyn Fn(OutgoingResponse<'_>) -> Result<(), SignError> + Send + Sync>;
+    Box<dyn Fn(OutgoingResponse<'_>) -> BoxFuture<'_, Result<(), SignError>> + Send + Sync>;
 
 impl Credential {
     /// The key to check the signature with.
     pub fn new(key: VerifyingKey) -> Self {
         let standing = Standing::Stranger;
-        Self { key, standing, enforcement: None, details: None, sign_response: None, next: None }
+        Self {
+            key,
+            standing,
+            enforcement: None,
+            details: None,
+            sign_response: None,
+            next: None,
+            claim: None,
+        }
     }
 
     /// Adds another key of the same agent, to try if this one does not match. At most four keys are
@@ -45,6 +55,14 @@ impl Credential {
             slot = &mut next.next;
         }
         *slot = None;
+        self
+    }
+
+    /// Gives the claim that takes the place of a [provisional](Claim::provisional) one. It goes
+    /// through every check.
+    #[must_use]
+    pub fn for_claim(mut self, claim: Claim) -> Self {
+        self.claim = Some(Box::new(claim));
         self
     }
 
@@ -82,8 +100,20 @@ impl Credential {
     /// Has the response signed by `sign`, if the request is verified.
     #[must_use]
     pub fn with_response_signer(
-        mut self,
+        self,
         sign: impl Fn(OutgoingResponse<'_>) -> Result<(), SignError> + Send + Sync + 'static,
+    ) -> Self {
+        self.with_async_response_signer(move |response| Box::pin(ready(sign(response))))
+    }
+
+    /// Like [`with_response_signer`](Self::with_response_signer), for a key that may have to wait.
+    #[must_use]
+    pub fn with_async_response_signer(
+        mut self,
+        sign: impl Fn(OutgoingResponse<'_>) -> BoxFuture<'_, Result<(), SignError>>
+        + Send
+        + Sync
+        + 'static,
     ) -> Self {
         self.sign_response = Some(Box::new(sign));
         self

@@ -41,6 +41,7 @@ pub(crate) trait AnyScheme: Send + Sync {
     fn window_settings(&self) -> Option<String>;
     fn invite(&self, headers: &mut HeaderMap);
     fn code(&self, reason: Reason) -> Option<&'static str>;
+    fn is_addressed(&self, headers: &HeaderMap) -> bool;
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes>;
     fn challenge(&self, refusal: &Refusal<'_>, headers: &mut HeaderMap);
     fn demands_signature<'a>(&'a self, request: &'a Parts) -> Option<BoxFuture<'a, bool>>;
@@ -106,6 +107,10 @@ impl<S: Scheme> AnyScheme for S {
 
     fn code(&self, reason: Reason) -> Option<&'static str> {
         Scheme::code(self, reason)
+    }
+
+    fn is_addressed(&self, headers: &HeaderMap) -> bool {
+        Scheme::is_addressed(self, headers)
     }
 
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {

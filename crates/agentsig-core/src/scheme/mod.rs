@@ -95,6 +95,13 @@ pub trait Scheme: Send + Sync + 'static {
         None
     }
 
+    /// Whether the caller speaks this scheme, signed or not. The first scheme to say so words the
+    /// refusal of an unsigned request, and its failure goes before others that are no worse.
+    fn is_addressed(&self, headers: &HeaderMap) -> bool {
+        let _ = headers;
+        false
+    }
+
     /// The response to a refused request. The pipeline then sets the statuses that all schemes
     /// share (408, 413, 503) and `Cache-Control`.
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {

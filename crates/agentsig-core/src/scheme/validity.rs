@@ -2,10 +2,12 @@ use std::time::Duration;
 
 use crate::{Failure, Reason, UnixTime};
 
+const NEVER: UnixTime = UnixTime::from_secs(u64::MAX);
+
 /// When a signature may pass. Both ends are inclusive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Validity {
-    created: UnixTime,
+    created: Option<UnixTime>,
     expires: Option<UnixTime>,
     first: UnixTime,
     last: UnixTime,
@@ -17,7 +19,7 @@ impl Validity {
     /// `max_age` after.
     pub fn around(created: UnixTime, skew: Duration, max_age: Duration) -> Self {
         let (first, last) = (created - skew, created + max_age);
-        Self { created, expires: None, first, last, max_lifetime: Duration::MAX }
+        Self { created: Some(created), expires: None, first, last, max_lifetime: Duration::MAX }
     }
 
     /// For a signature that states both ends: it passes from `skew` before the one until `skew`
@@ -26,7 +28,15 @@ impl Validity {
         Self { expires: Some(expires), last: expires + skew, ..Self::around(created, skew, skew) }
     }
 
-    /// Refuses a signature whose stated ends are further apart than this.
+    /// For a signature that does not say when it was made: it passes until `skew` after it expires.
+    /// If it does not say that either it always passes, and a nonce cannot rule out its replay.
+    pub fn undated(expires: Option<UnixTime>, skew: Duration) -> Self {
+        let (first, last) = (UnixTime::from_secs(0), expires.map_or(NEVER, |it| it + skew));
+        Self { created: None, expires, first, last, max_lifetime: Duration::MAX }
+    }
+
+    /// Refuses a signature whose stated ends are further apart than this, or for an undated one,
+    /// whose expiry is further off.
     #[must_use]
     pub fn max_lifetime(mut self, max: Duration) -> Self {
         self.max_lifetime = max;
@@ -40,9 +50,18 @@ impl Validity {
         self
     }
 
-    /// When the signature says that it was made.
+    /// When the signature says that it was made, or the epoch if it is not [dated](Self::is_dated).
     pub fn created(&self) -> UnixTime {
-        self.created
+        self.created.unwrap_or(self.first)
+    }
+
+    /// Whether the signature says when it was made.
+    pub fn is_dated(&self) -> bool {
+        self.created.is_some()
+    }
+
+    pub(crate) fn is_endless(&self) -> bool {
+        self.created.is_none() && self.expires.is_none()
     }
 
     /// When the signature says that it expires, if it says.
@@ -56,7 +75,10 @@ impl Validity {
     }
 
     pub(crate) fn first(&self) -> UnixTime {
-        self.first
+        match (self.created, self.expires) {
+            (None, Some(expires)) => expires - self.max_lifetime,
+            _ => self.first,
+        }
     }
 
     pub(crate) fn last(&self) -> UnixTime {
@@ -65,7 +87,7 @@ impl Validity {
 
     /// Whether the signature may pass at `now`.
     pub fn check(&self, now: UnixTime) -> Result<(), Failure> {
-        let created = self.created;
+        let created = self.created.unwrap_or(self.expires.map_or(now, |it| it.min(now)));
         let expires = self.expires.unwrap_or(created);
         let (reason, detail) = if now > self.last {
             let late = now.since(self.last).as_secs();

@@ -18,12 +18,12 @@ impl Config {
         patience: &Patience,
     ) -> Attempt<Credential> {
         let Attempt { scheme, mut passed, state } = attempt;
-        let (claim, lookup) = match state {
+        let (mut claim, lookup) = match state {
             Ok(parsed) => parsed,
             Err(rejected) => return Attempt { scheme, passed, state: Err(rejected) },
         };
         passed.insert(Check::Origin);
-        let state = match self.find_key(scheme, &claim, lookup, &mut passed, patience).await {
+        let state = match self.find_key(scheme, &mut claim, lookup, &mut passed, patience).await {
             Ok(credential) if matches!(claim.body, BodyRule::InBase(_)) => Ok((claim, credential)),
             Ok(mut credential) => {
                 let checked = self.check_signature(scheme, &claim, &mut credential).await;
@@ -40,22 +40,38 @@ impl Config {
     async fn find_key(
         &self,
         scheme: usize,
-        claim: &Claim,
+        claim: &mut Box<Claim>,
         lookup: Lookup,
         passed: &mut Checks,
         patience: &Patience,
     ) -> Result<Credential, Failed> {
-        let context = self.context(claim);
-        passed.step(Check::Time, claim.validity().check(context.now))?;
-        if self.allowed.is_some() {
-            passed.step(Check::AllowList, self.check_allowed(claim.agent_id()))?;
-        }
+        let mut context = match claim.provisional {
+            true => Context { now: self.clock.now(), standing: Standing::Named },
+            false => self.check_locally(claim, passed)?,
+        };
         let found = self.schemes[scheme].resolve(claim, lookup, context);
         let found = match context.standing {
             Standing::Named => found.await,
             Standing::Stranger => patience.bound(found).await,
         };
-        passed.step(Check::Key, found.and_then(|found| self.usable(found, context)))
+        let mut found = found.map_err(|failure| (Check::Key, failure))?;
+        if claim.provisional {
+            let unsettled = || Failure::new(Reason::Unsupported, "the scheme named no agent");
+            let mut settled = found.claim.take().ok_or_else(|| (Check::Key, unsettled()))?;
+            settled.hold_until(claim.held_until);
+            *claim = settled;
+            context = self.check_locally(claim, passed)?;
+        }
+        passed.step(Check::Key, self.usable(found, context))
+    }
+
+    fn check_locally(&self, claim: &Claim, passed: &mut Checks) -> Result<Context, Failed> {
+        let context = self.context(claim);
+        passed.step(Check::Time, claim.validity().check(context.now))?;
+        if self.allowed.is_some() {
+            passed.step(Check::AllowList, self.check_allowed(claim.agent_id()))?;
+        }
+        Ok(context)
     }
 
     fn check_allowed(&self, agent: &str) -> Result<(), Failure> {

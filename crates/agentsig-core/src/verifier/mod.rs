@@ -8,6 +8,7 @@ mod parse;
 mod pipeline;
 mod refusal;
 mod retired;
+mod spend;
 mod telemetry;
 mod waiting;
 

@@ -21,10 +21,11 @@ impl Config {
         nonce: &Nonce<'_>,
     ) -> Result<(), Failure> {
         let is_same = |it: &Claim| {
-            (it.agent_id(), it.nonce(), &it.signature)
-                == (claim.agent_id(), claim.nonce(), &claim.signature)
+            (it.agent_id() == claim.agent_id() || (it.shared && claim.shared))
+                && (it.nonce(), &it.signature) == (claim.nonce(), &claim.signature)
         };
-        let before = outer.signatures().iter().find(|it| it.claim().is_some_and(is_same));
+        let before = outer.signatures().iter().filter(|it| it.claim().is_some_and(is_same));
+        let before = before.min_by_key(|it| it.result.is_err());
         let theirs = &outer.verifier.0.nonces;
         match before.map(|it| it.result.as_ref().map_err(|rejected| &rejected.failure)) {
             Some(Ok(_)) => match self.nonces.spend(nonce).await {

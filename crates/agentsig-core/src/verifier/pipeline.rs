@@ -12,7 +12,6 @@ use super::body::Body;
 use super::waiting::{Patience, Waited, for_all};
 use super::{Config, Verifier};
 use crate::agent::Proof;
-use crate::nonce::Nonce;
 use crate::resolve::Standing;
 use crate::scheme::{BodyRule, Claim, Credential};
 use crate::verdict::Checks;
@@ -92,10 +91,12 @@ impl Examination<'_> {
         let has_body = unseen || !is_empty;
         let mut signatures = Vec::with_capacity(proven.len());
         for attempt in proven {
-            signatures.push(config.conclude(attempt, head, has_body).await);
+            let concluded = config.conclude(attempt, head, has_body, &signatures).await;
+            signatures.push(concluded);
         }
         let mut verdict = Verdict::new(self.verifier, head);
         verdict.signatures = (!signatures.is_empty()).then(|| signatures.into());
+        verdict.addressed = config.schemes.iter().position(|it| it.is_addressed(&head.headers));
         verdict.joined_cookies = verdict.agent().is_some() && fields::has_split_cookies(head);
         if verdict.agent().is_none() {
             verdict.demanded_by = match self.demanded_by {
@@ -154,12 +155,13 @@ impl Config {
         attempt: Attempt<Credential>,
         head: &Parts,
         has_body: bool,
+        earlier: &[SignatureVerdict],
     ) -> SignatureVerdict {
         let Attempt { scheme: scheme_index, mut passed, state } = attempt;
         let scheme = self.schemes[scheme_index].name();
         let result = match state {
             Ok((claim, credential)) => {
-                match self.spend(&claim, credential.standing, head, &mut passed).await {
+                match self.spend(&claim, &credential, head, earlier, &mut passed).await {
                     Ok(()) => {
                         let has_query = head.uri.query().is_some_and(|query| !query.is_empty());
                         let proof = Proof { scheme, claim, credential, has_query, has_body };
@@ -177,28 +179,6 @@ impl Config {
             rejected
         });
         SignatureVerdict { scheme, scheme_index, passed, result, overruled: None }
-    }
-
-    /// Records the nonce, with the time checked on both sides: neither a slow body nor a slow store
-    /// may carry a signature past the end of the record of its first use.
-    async fn spend(
-        &self,
-        claim: &Claim,
-        standing: Standing,
-        head: &Parts,
-        passed: &mut Checks,
-    ) -> Result<(), Failed> {
-        let (now, validity) = (self.clock.now(), claim.validity());
-        passed.step(Check::Time, validity.check(now))?;
-        let Some(value) = claim.nonce() else { return Ok(()) };
-        let nonce =
-            Nonce::new(claim.agent_id(), value, now, validity.end()).with_standing(standing);
-        let spent = match head.extensions.get::<Verdict>() {
-            Some(outer) => Box::pin(self.spend_inside(outer, claim, &nonce)).await,
-            None => self.nonces.spend(&nonce).await,
-        };
-        passed.step(Check::Nonce, spent)?;
-        passed.step(Check::Time, validity.check(self.clock.now()))
     }
 
     async fn demanded_by(&self, head: &Parts) -> Option<usize> {

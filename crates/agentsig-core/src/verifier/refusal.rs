@@ -13,7 +13,7 @@ impl Verifier {
         let (schemes, now) = (&self.0.schemes, self.now());
         let deciding = verdict.deciding();
         let index = deciding.map(|signature| signature.scheme_index).or(verdict.demanded_by);
-        let scheme = &schemes[index.unwrap_or(0)];
+        let scheme = &schemes[index.or(verdict.addressed).unwrap_or(0)];
         let unwanted = verdict.agent().map(|_| {
             let mut failure = Failure::new(Reason::NotAllowed, "the route is for another agent");
             failure.code = scheme.code(Reason::NotAllowed);

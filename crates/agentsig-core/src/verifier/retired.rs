@@ -61,10 +61,11 @@ impl Retired {
         request: RequestView<'_>,
         limits: &Limits,
     ) {
-        if claim.nonce().is_none() {
+        if claim.nonce().is_none() || claim.validity.is_endless() {
             return;
         }
-        let (first, created) = (claim.validity().first(), claim.validity().created());
+        let first = claim.validity.first();
+        let created = if claim.validity.is_dated() { claim.validity.created() } else { first };
         let mut last =
             self.forgotten.filter(|&at| first <= at).map(|at| at - Duration::from_secs(1));
         let relevant =
@@ -85,9 +86,7 @@ impl Retired {
             };
             last = last.into_iter().chain(end).min();
         }
-        if let Some(last) = last {
-            claim.validity = claim.validity.until(last);
-        }
+        claim.hold_until(last);
     }
 }
 
