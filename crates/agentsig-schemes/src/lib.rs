@@ -1,4 +1,4 @@
-//! The four schemes that agentsig speaks, each behind a feature of its name. Each has a
+//! The schemes that agentsig speaks, each behind a feature of its name. Each has a
 //! [`Scheme`](agentsig_core::scheme::Scheme) that verifies, a [`Signer`](agentsig_core::sign::Signer)
 //! and a `Details` type. They ask a [`KeyResolver`](agentsig_core::resolve::KeyResolver) for keys and
 //! open no socket themselves.
@@ -24,14 +24,27 @@
 pub mod aip;
 #[cfg(feature = "apertoid")]
 pub mod apertoid;
+#[cfg(feature = "httpsig")]
+pub mod httpsig;
 #[cfg(feature = "sigilum")]
 pub mod sigilum;
+#[cfg(feature = "ucp")]
+pub mod ucp;
 #[cfg(feature = "web-bot-auth")]
 pub mod web_bot_auth;
 
-#[cfg(any(feature = "aip", feature = "apertoid", feature = "sigilum", feature = "web-bot-auth"))]
+#[cfg(any(
+    feature = "aip",
+    feature = "apertoid",
+    feature = "httpsig",
+    feature = "sigilum",
+    feature = "ucp",
+    feature = "web-bot-auth"
+))]
 mod common;
 #[cfg(any(feature = "apertoid", feature = "sigilum"))]
 mod memo;
+#[cfg(any(feature = "httpsig", feature = "ucp"))]
+mod profile;
 #[cfg(any(feature = "aip", feature = "sigilum"))]
 mod rfc3339;

@@ -28,6 +28,7 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `web-bot-auth`, `apertoid`, `sigilum`, `aip` | that scheme, and the key sources that it needs |
+//! | `httpsig`, `ucp` | plain RFC 9421 and UCP in the same way; not on by default |
 //! | `policy` | rules and rates |
 //! | `tower` | `policy`, the layers and the directory service |
 //! | `resolver` | the `Resolver` |
@@ -71,9 +72,15 @@ pub use agentsig_schemes::aip;
 #[cfg(feature = "apertoid")]
 #[doc(inline)]
 pub use agentsig_schemes::apertoid;
+#[cfg(feature = "httpsig")]
+#[doc(inline)]
+pub use agentsig_schemes::httpsig;
 #[cfg(feature = "sigilum")]
 #[doc(inline)]
 pub use agentsig_schemes::sigilum;
+#[cfg(feature = "ucp")]
+#[doc(inline)]
+pub use agentsig_schemes::ucp;
 #[cfg(feature = "web-bot-auth")]
 #[doc(inline)]
 pub use agentsig_schemes::web_bot_auth;
@@ -89,6 +96,8 @@ pub use self::aip::{Aip, AipSigner};
 pub use self::apertoid::{ApertoId, ApertoIdSigner};
 #[cfg(feature = "client")]
 pub use self::client::SignMiddleware;
+#[cfg(feature = "httpsig")]
+pub use self::httpsig::{HttpSig, HttpSigSigner};
 pub use self::keys::SigningKey;
 pub use self::nonce::NonceStore;
 pub use self::resolve::KeyResolver;
@@ -100,6 +109,8 @@ pub use self::sigilum::{Sigilum, SigilumSigner};
 pub use self::sign::Signer;
 #[cfg(feature = "tower")]
 pub use self::tower::VerifyLayer;
+#[cfg(feature = "ucp")]
+pub use self::ucp::{Ucp, UcpSigner};
 #[cfg(feature = "web-bot-auth")]
 pub use self::web_bot_auth::{WebBotAuth, WebBotAuthSigner};
 

@@ -1,0 +1,219 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use agentsig_core::keys::{KeySet, SigningKey};
+use agentsig_core::scheme::{Claim, Validity};
+use agentsig_core::{Failure, RequestView};
+use agentsig_rfc9421::SignatureParams;
+
+use super::wire::{self, ID_PREFIX};
+use crate::profile::coverage::{self, TARGET, Wanted};
+use crate::profile::ownership::WEB_BOT_AUTH_TAG;
+use crate::profile::reading::Reading;
+use crate::profile::response::Responder;
+use crate::profile::sign::parameter;
+use crate::profile::terms::{ReplayPolicy, Window, required_time};
+use crate::profile::url::HttpsUrl;
+
+/// Someone whose signatures you accept: their keys, and what you ask of them. Mistakes in these
+/// settings are reported when the verifier is built.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Party {
+    pub(super) id: String,
+    keys: Keys,
+    pub(super) tags: Vec<String>,
+    required: Vec<Wanted>,
+    /// Whether `required` has all of [`TARGET`].
+    requires_target: bool,
+    requires_query: Option<bool>,
+    requires_body: Option<bool>,
+    pub(super) window: Window,
+    replay: ReplayPolicy,
+    pub(super) responder: Option<Arc<Responder>>,
+    pub(super) mistake: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+enum Keys {
+    Pinned(KeySet),
+    At(HttpsUrl),
+}
+
+/// The terms on which one party's signature passes.
+pub(super) struct Terms {
+    validity: Validity,
+    nonce: Option<String>,
+    requires_body: bool,
+}
+
+impl Party {
+    /// The party `httpsig:<name>`, with these public keys or shared secrets. A name has at most 64
+    /// letters, digits, `-`, `.` and `_`.
+    ///
+    /// A signature's `keyid` picks a key by its `kid` or its thumbprint. A lone key without a `kid`
+    /// answers to any.
+    pub fn pinned(name: impl AsRef<str>, keys: KeySet) -> Self {
+        let empty = keys.keys().is_empty().then(|| "it has no keys".to_owned());
+        Self::new(name.as_ref(), Keys::Pinned(keys)).mistaken(empty)
+    }
+
+    /// The party `httpsig:<name>`, whose public keys are in the JWK Set at an https `url`.
+    pub fn fetched(name: impl AsRef<str>, url: impl AsRef<str>) -> Self {
+        match HttpsUrl::parse(url.as_ref(), "the URL of its keys") {
+            Ok(url) => Self::new(name.as_ref(), Keys::At(url)),
+            Err(failure) => Self::new(name.as_ref(), Keys::Pinned(KeySet::default()))
+                .mistaken(Some(failure.detail().to_owned())),
+        }
+    }
+
+    fn new(name: &str, keys: Keys) -> Self {
+        let mistake = "a name has 1 to 64 letters, digits, '-', '.' and '_'";
+        let party = Self {
+            id: [ID_PREFIX, name].concat(),
+            keys,
+            tags: Vec::new(),
+            required: Vec::new(),
+            requires_target: false,
+            requires_query: None,
+            requires_body: None,
+            window: Window::WHILE_YOUNG,
+            replay: ReplayPolicy::default(),
+            responder: None,
+            mistake: (!wire::is_name(name)).then(|| mistake.to_owned()),
+        };
+        party.require_components(TARGET)
+    }
+
+    /// Takes signatures with one of these tags, in any letter case, instead of those without a
+    /// tag. The empty tag stands for none.
+    pub fn tags(mut self, tags: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.tags = tags.into_iter().map(Into::into).collect();
+        let mistake = self.tags.iter().filter(|tag| !tag.is_empty()).find_map(|tag| {
+            if tag.eq_ignore_ascii_case(WEB_BOT_AUTH_TAG) {
+                return Some(format!("the tag {tag} belongs to the scheme web-bot-auth"));
+            }
+            parameter("a tag", tag).err().map(|error| error.to_string())
+        });
+        self.mistaken(mistake)
+    }
+
+    /// Sets what a signature must cover, such as `@method`, `date` or `@query-param;name="id"`.
+    /// `@target-uri` counts for each of its parts.
+    ///
+    /// The default is `@method`, `@authority` and `@path`. With a list that has these three, the
+    /// query and the body must be covered too if the request has any. A shorter list asks for
+    /// nothing but itself.
+    pub fn require_components(mut self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        match Wanted::of_request(names) {
+            Ok(required) => {
+                let listed = SignatureParams::new(required.iter().map(|it| it.component.clone()));
+                self.requires_target = TARGET.iter().all(|name| coverage::covers(&listed, name));
+                self.required = required;
+                self
+            }
+            Err(failure) => self.mistaken(Some(failure.detail().to_owned())),
+        }
+    }
+
+    /// Sets whether a query must be covered, whatever the required components are.
+    pub fn require_covered_query(mut self, required: bool) -> Self {
+        self.requires_query = Some(required);
+        self
+    }
+
+    /// Sets whether a body must be covered with `content-digest`, whatever the required components
+    /// are.
+    pub fn require_covered_body(mut self, required: bool) -> Self {
+        self.requires_body = Some(required);
+        self
+    }
+
+    /// Sets how old a signature may be, even if it expires later. The default is 300 s.
+    pub fn max_age(mut self, max: Duration) -> Self {
+        self.window.max_age = max;
+        self
+    }
+
+    /// Refuses a signature whose `created` and `expires` are further apart than this.
+    pub fn max_lifetime(mut self, max: Duration) -> Self {
+        self.window.max_lifetime = max;
+        self
+    }
+
+    /// Sets how far the party's clock may be from ours. The default is 30 s.
+    pub fn skew(mut self, skew: Duration) -> Self {
+        self.window.skew = skew;
+        self
+    }
+
+    /// Sets what is done about nonces.
+    pub fn replay(mut self, policy: ReplayPolicy) -> Self {
+        self.replay = policy;
+        self
+    }
+
+    /// Signs the responses to this party's verified requests with `key`, which it knows as
+    /// `key_id`. Each signature is tied to its request.
+    pub fn sign_responses(mut self, key: SigningKey, key_id: impl AsRef<str>) -> Self {
+        match parameter("the key id of responses", key_id.as_ref()) {
+            Ok(key_id) => {
+                self.responder = Some(Arc::new(Responder { key, key_id }));
+                self
+            }
+            Err(error) => self.mistaken(Some(error.to_string())),
+        }
+    }
+
+    fn mistaken(mut self, mistake: Option<String>) -> Self {
+        self.mistake = self.mistake.or(mistake);
+        self
+    }
+
+    /// The party's name, which is its id without `httpsig:`.
+    pub fn name(&self) -> &str {
+        &self.id[ID_PREFIX.len()..]
+    }
+
+    /// Its keys, if they are pinned.
+    pub fn pinned_keys(&self) -> Option<&KeySet> {
+        let Keys::Pinned(keys) = &self.keys else { return None };
+        Some(keys)
+    }
+
+    /// The URL of its keys, if they are fetched.
+    pub fn keys_url(&self) -> Option<&str> {
+        let Keys::At(url) = &self.keys else { return None };
+        Some(url.as_str())
+    }
+
+    pub(super) fn takes(&self, tag: Option<&str>) -> bool {
+        match (&*self.tags, tag.unwrap_or_default()) {
+            ([], tag) => tag.is_empty(),
+            (tags, tag) => tags.iter().any(|it| it.eq_ignore_ascii_case(tag)),
+        }
+    }
+
+    /// Refuses a signature that gives less than is asked of this party.
+    pub(super) fn terms(
+        &self,
+        params: &SignatureParams<'_>,
+        request: RequestView<'_>,
+    ) -> Result<Terms, Failure> {
+        let created = required_time(params, "created")?;
+        self.required.iter().try_for_each(|wanted| wanted.require(params))?;
+        if self.requires_query.unwrap_or(self.requires_target) && coverage::has_query(request) {
+            coverage::require(["@query"], |name| coverage::covers(params, name))?;
+        }
+        Ok(Terms {
+            validity: self.window.validity(Some(created), params.time("expires")?),
+            nonce: self.replay.nonce(params)?.map(str::to_owned),
+            requires_body: self.requires_body.unwrap_or(self.requires_target),
+        })
+    }
+
+    pub(super) fn claim(&self, reading: Reading, terms: Terms) -> Claim {
+        let claim = reading.claim(&self.id, terms.validity, terms.nonce);
+        if terms.requires_body { claim.forbid_uncovered_body() } else { claim }
+    }
+}

@@ -1,0 +1,183 @@
+use agentsig_core::keys::{KeySet, VerifyingKey};
+use agentsig_core::resolve::{KeyResolver, Source, Standing};
+use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
+use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
+use agentsig_rfc9421::SIGNATURE_INPUT;
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, Response, StatusCode};
+
+use super::attribute::attribute;
+use super::claim::{HttpSig, Lookup, Owner, Sent};
+use super::wire::{self, ID_PREFIX};
+use super::{NAME, Party};
+use crate::profile::coverage::{self, TARGET};
+use crate::profile::keys;
+use crate::profile::ownership::{self, Profile};
+
+/// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for `httpsig`.
+#[derive(Clone, Debug)]
+pub struct Details {
+    sent: Sent,
+    party: usize,
+    key: VerifyingKey,
+}
+
+impl Details {
+    /// The signature's `tag`, as it was sent.
+    pub fn tag(&self) -> Option<&str> {
+        self.sent.tag.as_deref()
+    }
+
+    /// The key that signed.
+    pub fn key(&self) -> &VerifyingKey {
+        &self.key
+    }
+}
+
+impl<R: KeyResolver> HttpSig<R> {
+    async fn find(
+        &self,
+        (index, keys): (usize, &KeySet),
+        key_id: &str,
+        sent: &Sent,
+        now: UnixTime,
+    ) -> Result<Credential, Failure> {
+        let picked = self.pick((index, keys), key_id, sent, now);
+        if keys::may_be_stale(&picked)
+            && let Some(keys) = self.parties[index].newer_keys(&self.resolver, key_id).await
+        {
+            return self.pick((index, &keys), key_id, sent, now);
+        }
+        picked
+    }
+
+    fn pick(
+        &self,
+        (index, keys): (usize, &KeySet),
+        key_id: &str,
+        sent: &Sent,
+        now: UnixTime,
+    ) -> Result<Credential, Failure> {
+        let party = &self.parties[index];
+        let found = keys::credential(keys::named(keys, key_id), (now, party.window.skew), |key| {
+            party.trusts(key)?;
+            let details = Details { sent: sent.clone(), party: index, key: key.clone() };
+            let credential =
+                Credential::new(key.clone()).with_standing(Standing::Named).with_details(details);
+            let Some((responder, answered)) = party.responder.clone().zip(sent.answered.clone())
+            else {
+                return Ok(credential);
+            };
+            Ok(credential.with_async_response_signer(move |response| {
+                let (responder, answered) = (responder.clone(), answered.clone());
+                Box::pin(async move { answered.sign(&responder, response).await })
+            }))
+        });
+        found.unwrap_or_else(|| Err(keys::unknown(format!("{} has no key {key_id:?}", party.id))))
+    }
+}
+
+impl<R: KeyResolver> Scheme for HttpSig<R> {
+    type Lookup = Lookup;
+
+    fn name(&self) -> &'static str {
+        NAME
+    }
+
+    fn headers(&self) -> Vec<HeaderName> {
+        ownership::headers(&[])
+    }
+
+    fn detect(&self, headers: &HeaderMap) -> bool {
+        headers.contains_key(&SIGNATURE_INPUT)
+    }
+
+    fn parse(
+        &self,
+        request: RequestView<'_>,
+        limits: &Limits,
+    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+        let found = Profile::HttpSig.signatures(request.headers()).map(|mut signatures| {
+            signatures.retain(|signature| {
+                signature.params().string("tag").is_ok_and(|tag| self.takers(tag).next().is_some())
+            });
+            signatures
+        });
+        ownership::read_each(found, move |signature| self.claim(signature, request, limits))
+    }
+
+    async fn resolve(
+        &self,
+        claim: &Claim,
+        Lookup { sent, owner }: Lookup,
+        context: Context,
+    ) -> Result<Credential, Failure> {
+        let (key_id, now) = (claim.key_id(), context.now());
+        match owner {
+            Owner::Known(index) => {
+                let keys = self.parties[index].keys(&self.resolver, key_id).await?;
+                self.find((index, &keys), key_id, &sent, now).await
+            }
+            Owner::OneOf(reading, mut candidates) => {
+                let parties: Vec<_> = candidates.iter().map(|it| &self.parties[it.0]).collect();
+                let (at, keys) = attribute(&parties, &self.resolver, &reading, now).await?;
+                let (index, terms) = candidates.swap_remove(at);
+                let claim = parties[at].claim(*reading, terms?);
+                Ok(self.find((index, &keys), key_id, &sent, now).await?.for_claim(claim))
+            }
+        }
+    }
+
+    async fn refresh(
+        &self,
+        claim: &Claim,
+        failed: &Credential,
+        context: Context,
+    ) -> Option<Credential> {
+        let Details { sent, party, .. } = failed.details()?;
+        let keys = self.parties[*party].newer_keys(&self.resolver, claim.key_id()).await?;
+        self.pick((*party, &keys), claim.key_id(), sent, context.now()).ok()
+    }
+
+    fn window_settings(&self) -> Option<String> {
+        let settings = self.parties.iter().map(|party| (&party.id, &party.tags, party.window));
+        Some(format!("{:?}", settings.collect::<Vec<_>>()))
+    }
+
+    fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
+        let mut response = refusal.problem(match refusal.reason() {
+            Some(Reason::Malformed) => StatusCode::BAD_REQUEST,
+            _ => StatusCode::FORBIDDEN,
+        });
+        coverage::ask_for_missing(refusal, &TARGET, response.headers_mut());
+        response
+    }
+
+    fn canonical_id(&self, id: &str) -> Option<String> {
+        let name = id.strip_prefix(ID_PREFIX).filter(|name| wire::is_name(name))?;
+        let party = self.parties.iter().find(|party| party.name().eq_ignore_ascii_case(name));
+        Some(party.map_or(id, |party| &party.id).to_owned())
+    }
+
+    fn validate(&self) -> Result<(), ConfigError> {
+        if self.parties.is_empty() {
+            return Err(ConfigError::new(format!("{NAME}: there is no party")));
+        }
+        for (index, party) in self.parties.iter().enumerate() {
+            let is_twin = |other: &Party| other.id.eq_ignore_ascii_case(&party.id);
+            let mistake = match &party.mistake {
+                Some(mistake) => mistake,
+                None if self.parties[..index].iter().any(is_twin) => "it is given twice",
+                None if party.pinned_keys().is_none()
+                    && !self.resolver.serves(Source::Directory) =>
+                {
+                    "its keys are at a URL, and the resolver fetches none"
+                }
+                None => continue,
+            };
+            let name = party.name();
+            return Err(ConfigError::new(format!("{NAME}: the party {name:?}: {mistake}")));
+        }
+        Ok(())
+    }
+}

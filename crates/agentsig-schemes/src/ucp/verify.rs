@@ -1,0 +1,254 @@
+use agentsig_core::keys::{KeySet, VerifyingKey};
+use agentsig_core::resolve::{KeyFormat, KeyResolver, Query, Source, Standing};
+use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
+use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
+use agentsig_rfc9421::{SIGNATURE, SIGNATURE_INPUT, Signature, SignatureParams};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, Response};
+
+use super::keys::Choice;
+use super::wire::{self, ID_PREFIX, IDEMPOTENCY_KEY, ProfileUrl, WELL_KNOWN_PATH};
+use super::{NAME, Ucp, refusal};
+use crate::common::{malformed, single, uncovered};
+use crate::profile::coverage::{self, TARGET};
+use crate::profile::keys::{self, Published};
+use crate::profile::ownership::{self, Profile, SIGNATURE_AGENT, UCP_AGENT};
+use crate::profile::reading::{self, Reading};
+use crate::profile::terms::{self, ReplayPolicy};
+
+/// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for UCP.
+#[derive(Clone, Debug)]
+pub struct Details {
+    sent: Lookup,
+    key: VerifyingKey,
+}
+
+impl Details {
+    /// The URL in `UCP-Agent`.
+    pub fn profile(&self) -> &ProfileUrl {
+        &self.sent.profile
+    }
+
+    /// The signed `Idempotency-Key`, if the request had one. Honest retries repeat it, and so does
+    /// a replay: answer a key that you have seen from this agent with the earlier response.
+    pub fn idempotency_key(&self) -> Option<&str> {
+        self.sent.idempotency_key.as_deref()
+    }
+
+    /// The key that signed.
+    pub fn key(&self) -> &VerifyingKey {
+        &self.key
+    }
+}
+
+/// Opaque, so that it can change without a break.
+#[derive(Clone, Debug)]
+pub struct Lookup {
+    profile: ProfileUrl,
+    idempotency_key: Option<String>,
+    has_two_audiences: bool,
+}
+
+impl<R: KeyResolver> Scheme for Ucp<R> {
+    type Lookup = Lookup;
+
+    fn name(&self) -> &'static str {
+        NAME
+    }
+
+    fn headers(&self) -> Vec<HeaderName> {
+        ownership::headers(&[&UCP_AGENT, &SIGNATURE_AGENT, &IDEMPOTENCY_KEY])
+    }
+
+    fn detect(&self, headers: &HeaderMap) -> bool {
+        headers.contains_key(&UCP_AGENT)
+    }
+
+    fn is_addressed(&self, headers: &HeaderMap) -> bool {
+        self.detect(headers)
+    }
+
+    fn parse(
+        &self,
+        request: RequestView<'_>,
+        limits: &Limits,
+    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+        let headers = request.headers();
+        let found = Profile::Ucp.signatures(headers).map_err(|failure| {
+            let has_both =
+                headers.contains_key(&SIGNATURE) && headers.contains_key(&SIGNATURE_INPUT);
+            failure.with_code(if has_both { refusal::INVALID } else { refusal::MISSING })
+        });
+        ownership::read_each(found, move |signature| self.claim(signature, request, limits))
+    }
+
+    async fn resolve(
+        &self,
+        claim: &Claim,
+        sent: Lookup,
+        context: Context,
+    ) -> Result<Credential, Failure> {
+        if let Some(keys) = self.pinned.get(claim.agent_id()) {
+            return self.pick(keys, true, claim, &sent, context.now());
+        }
+        let published = self.published(&sent.profile, context);
+        let keys = published.keys(claim.key_id()).await.map_err(refusal::of_lookup)?;
+        let picked = self.pick(&keys, false, claim, &sent, context.now());
+        if keys::may_be_stale(&picked)
+            && let Some(keys) = published.newer_keys(claim.key_id()).await
+        {
+            return self.pick(&keys, false, claim, &sent, context.now());
+        }
+        picked
+    }
+
+    async fn refresh(
+        &self,
+        claim: &Claim,
+        failed: &Credential,
+        context: Context,
+    ) -> Option<Credential> {
+        let sent = self.fetched_for(claim, failed)?;
+        let keys = self.published(&sent.profile, context).newer_keys(claim.key_id()).await?;
+        self.pick(&keys, false, claim, sent, context.now()).ok()
+    }
+
+    fn verified(&self, claim: &Claim, credential: &Credential, context: Context) {
+        if let Some(Lookup { profile, .. }) = self.fetched_for(claim, credential) {
+            let query = Query::KeySet(profile.as_str(), KeyFormat::Profile);
+            self.resolver.confirm(query, context.standing());
+        }
+    }
+
+    fn window_settings(&self) -> Option<String> {
+        Some(format!("{:?}", self.window))
+    }
+
+    fn code(&self, reason: Reason) -> Option<&'static str> {
+        refusal::code(reason)
+    }
+
+    fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
+        let mut response = refusal::respond(refusal);
+        let [method, authority, path] = TARGET;
+        let usual = [method, authority, path, "ucp-agent"];
+        coverage::ask_for_missing(refusal, &usual, response.headers_mut());
+        response
+    }
+
+    fn canonical_id(&self, id: &str) -> Option<String> {
+        // An id has no query, and dropping one would allow more than the operator wrote.
+        let url = ProfileUrl::parse(id.strip_prefix(ID_PREFIX)?).ok()?;
+        (!url.0.has_query()).then(|| url.id())
+    }
+
+    fn validate(&self) -> Result<(), ConfigError> {
+        let mistake = match &self.mistake {
+            Some(mistake) => mistake,
+            None if self.pinned.is_empty() && !self.resolver.serves(Source::KeySet) => {
+                "there are no pinned keys, and the resolver fetches no profiles"
+            }
+            None => return Ok(()),
+        };
+        Err(ConfigError::new(format!("{NAME}: {mistake}")))
+    }
+}
+
+impl<R> Ucp<R> {
+    fn claim(
+        &self,
+        signature: &Signature<'_>,
+        request: RequestView<'_>,
+        limits: &Limits,
+    ) -> Result<(Claim, Lookup), Failure> {
+        let (params, headers) = (signature.params(), request.headers());
+        let profile = self.profile(headers).map_err(|it| it.with_code(refusal::INVALID_URL))?;
+        if params.string("keyid")?.is_none_or(str::is_empty) {
+            return Err(terms::missing("keyid").with_code(refusal::MISSING));
+        }
+        let message = reading::message(request, limits);
+        // An unknown component is unsupported too, but it is no algorithm.
+        let base = params.base(&message).map_err(|it| it.with_code(refusal::INVALID))?;
+        wire::check_head(params, request)?;
+        let reading = Reading::new(signature, &message, base, params.algorithm()?)?;
+        wire::check_body(params, &reading.digests)?;
+
+        let has_two_audiences = ownership::has_two_audiences(params);
+        let (created, expires) = self.times(params, has_two_audiences)?;
+        let validity = self.window.validity(created, expires);
+        let claim = reading.claim(profile.id(), validity, self.replay.nonce(params)?);
+        let claim = if has_two_audiences { claim.shared() } else { claim };
+
+        let idempotency_key = match headers.contains_key(&IDEMPOTENCY_KEY) {
+            true => Some(single(headers, &IDEMPOTENCY_KEY)?.to_owned()),
+            false => None,
+        };
+        Ok((claim.forbid_uncovered_body(), Lookup { profile, idempotency_key, has_two_audiences }))
+    }
+
+    fn profile(&self, headers: &HeaderMap) -> Result<ProfileUrl, Failure> {
+        let profile = ProfileUrl::of(headers)?;
+        if self.requires_well_known && profile.0.path() != WELL_KNOWN_PATH {
+            return Err(malformed(format!("the profile is not at {WELL_KNOWN_PATH}")));
+        }
+        Ok(profile)
+    }
+
+    /// `created` and `expires`. Web Bot Auth demands both, and its signatures get no less here.
+    fn times(
+        &self,
+        params: &SignatureParams<'_>,
+        has_two_audiences: bool,
+    ) -> Result<(Option<UnixTime>, Option<UnixTime>), Failure> {
+        let read = |name, required| match params.time(name)? {
+            None if has_two_audiences => Err(terms::missing(name)),
+            None if required => {
+                Err(uncovered(format!("the signature has no {name}, and one is required")))
+            }
+            time => Ok(time),
+        };
+        let expires = read("expires", self.requires_expires)?;
+        let must_end = self.replay == ReplayPolicy::Require && expires.is_none();
+        Ok((read("created", self.requires_created || must_end)?, expires))
+    }
+
+    fn published<'a>(&'a self, profile: &'a ProfileUrl, context: Context) -> Published<'a, R> {
+        // Anyone can vary the query of a named agent's URL without end.
+        let standing = if profile.0.has_query() { Standing::Stranger } else { context.standing() };
+        let (url, format) = (profile.as_str(), KeyFormat::Profile);
+        Published { resolver: &self.resolver, url, format, standing }
+    }
+
+    /// What the request said, if `credential` came from a profile rather than from pinned keys.
+    fn fetched_for<'a>(&self, claim: &Claim, credential: &'a Credential) -> Option<&'a Lookup> {
+        let Details { sent, .. } = credential.details()?;
+        (!self.pinned.contains_key(claim.agent_id())).then_some(sent)
+    }
+
+    fn pick(
+        &self,
+        keys: &KeySet,
+        pinned: bool,
+        claim: &Claim,
+        sent: &Lookup,
+        now: UnixTime,
+    ) -> Result<Credential, Failure> {
+        let choice = Choice {
+            key_id: claim.key_id(),
+            pinned,
+            by_thumbprint: sent.has_two_audiences,
+            allow_test_keys: self.allow_test_keys,
+            time: (now, self.window.skew),
+        };
+        choice.among(keys, claim.agent_id(), |key| {
+            let credential = Credential::new(key.clone())
+                .with_standing(if pinned { Standing::Named } else { Standing::Stranger })
+                .with_details(Details { sent: sent.clone(), key: key.clone() });
+            let Some(responder) = self.responder.clone() else { return credential };
+            credential.with_async_response_signer(move |response| {
+                let responder = responder.clone();
+                Box::pin(async move { responder.sign(response, None).await })
+            })
+        })
+    }
+}
