@@ -89,6 +89,8 @@ class Request:
 
 
 GET, POST = Request(), Request("POST", "/orders?dry=1", BODY)
+# Neither header is a valid structured field.
+FOREIGN = GET.but(headers={"signature-input": 'sig1=("@authority");keyId="k1"', "signature": "sig1=:a-b_c:"})
 
 
 def sign_rfc9421(request, key, components, params, label="sig1", method_case=str):
@@ -151,6 +153,8 @@ class Suite:
         self.case("method changed", get.but(method="DELETE"), "bad_signature")
         self.case("path changed", get.but(target="/admin?page=2"), "bad_signature")
         self.case("query changed", get.but(target="/items?page=3"), "bad_signature")
+        self.case("query removed", get.but(target="/items"), "bad_signature")
+        self.case("another protocol's signature-input", FOREIGN, "unsigned", early=True)
         self.case("sent with another site's host", get.but(host="other.example"), "wrong_origin", early=True)
         self.case("on the allow-list", get, "verified", {"allow": [self.agent]})
         self.case("not on the allow-list", get, "not_allowed", {"allow": []}, early=True)

@@ -1,4 +1,4 @@
-"""draft-meunier-web-bot-auth-architecture-05, on RFC 9421 and RFC 9530."""
+"""draft-ietf-webbotauth-httpsig-protocol-01 and the drafts before it, on RFC 9421 and RFC 9530."""
 
 from .common import ALICE, BOB, BODY, GET, POST, Suite, T, b64, content_digest, sign_rfc9421, step
 
@@ -35,6 +35,7 @@ def suite():
     coverage(s, post)
     syntax(s, get)
     keys(s, get)
+    strict(s)
     return s
 
 
@@ -58,6 +59,11 @@ def forms(s):
     s.case("type=directory", signed(agent=f'sig1="{BOT}";type=directory'), "verified")
     s.case("type=jwks_uri with a query", signed(agent=f'sig1="{BOT}/keys?v=1";type=jwks_uri'), "verified",
            sources=directory(ALICE.jwk, url=f"{BOT}/keys?v=1"), agent=f"{BOT}/keys")
+    s.case("the well-known URL in full", signed(agent=f'sig1="{BOT}{WELL_KNOWN}"'), "verified")
+    s.case("another URL with no type", signed(agent=f'sig1="{BOT}/keys"'), "verified", sources=directory(ALICE.jwk, url=f"{BOT}/keys"), agent=f"{BOT}/keys")
+    s.case("unknown parameter", signed(agent=f'sig1="{BOT}";x=1'), "unsupported", early=True)
+    s.case("unknown parameter beside a type", signed(agent=f'sig1="{BOT}";type=directory;x'), "unsupported", early=True)
+    s.case("a parameter on another member", signed(agent=f'a="{OTHER}";x=1, sig1="{BOT}"'), "verified")
     s.case("unknown type", signed(agent=f'sig1="{BOT}";type=other'), "unsupported", early=True)
     s.case("http agent URL", signed(agent='sig1="http://bot.example"'), "unsupported", early=True)
     s.case("agent URL with a user name", signed(agent='sig1="https://a@bot.example"'), "malformed", early=True)
@@ -84,6 +90,9 @@ def coverage(s, post):
     s.case("authority not covered", signed(covers=["@method", MEMBER]), uncovered, early=True)
     s.case("agent sent but not covered", signed(covers=["@authority"]), uncovered, early=True)
     s.case("signed for another site", signed(GET.but(host="other.example")).but(host=GET.host), "bad_signature")
+    plain = signed(GET.but(target="/items"))
+    s.case("an absent query is covered", plain, "verified")
+    s.case("query added", plain.but(target="/items?page=2"), "bad_signature")
     s.case("body changed", post.but(body='{"n":2}'), "digest_mismatch")
     s.case("body removed", post.but(body=""), "digest_mismatch")
     s.case("body and digest changed", post.but(body="{}").header("content-digest", content_digest("{}")), "bad_signature")
@@ -101,6 +110,8 @@ def syntax(s, get):
     s.case("no signature-input header", get.header("signature-input", None), "malformed")
     s.case("labels differ", get.edit("signature", "sig1", "sig2"), "malformed")
     s.case("signature-input is no dictionary", get.edit("signature-input", ")", ""), "malformed")
+    s.case("the same with only the tag as a sign", get.edit("signature-input", ")", "").header("signature-agent", None), "malformed")
+    s.case("the same with only the agent as a sign", get.header("signature-input", 'sig1=();keyId="k1"'), "malformed")
     s.case("component covered twice", signed(covers=USUAL + ["@method"]), "malformed")
     s.case("covered header absent", signed(covers=USUAL + ["accept"]), "malformed")
     s.case("unknown derived component", signed(covers=USUAL + ["@nope"]), "unsupported")
@@ -118,6 +129,13 @@ def keys(s, get):
     s.case("directory cannot be fetched", get, "key_unavailable", sources={"directories": {}})
     s.case("key found by kid", signed(keyid="mhxuPw"), "verified", sources=directory({**ALICE.jwk, "kid": "mhxuPw", "alg": "EdDSA"}))
     s.case("a thumbprint wins over a kid", get, "verified", sources=directory({**BOB.jwk, "kid": ALICE.thumbprint}, ALICE.jwk))
+    shared = [{**key.jwk, "kid": "k1"} for key in (BOB, ALICE)]
+    s.case("two keys share a kid", signed(keyid="k1"), "verified", sources=directory(*shared))
+    s.case("the key that signed has expired, and its kid has not", signed(keyid="k1"), "bad_signature", sources=directory(shared[0], {**shared[1], "exp": T - 1}))
+    s.case("one key listed as expired and as renewed", get, "verified", sources=directory({**ALICE.jwk, "exp": T - 1}, {**ALICE.jwk, "exp": T + DAY}))
+    for key in (BOB, ALICE):
+        s.case(f"pinned keys share a kid, {key.label} signs", signed(covers=["@authority"], agent=None, key=key, keyid="k1"), "verified",
+               {"pinned_keys": shared}, agent=URN + key.thumbprint, early=True)
     s.case("a bad entry is skipped", get, "verified", sources=directory({"kty": "OKP", "crv": "Ed25519", "x": "!"}, ALICE.jwk))
     s.case("keys is one object", get, "verified", sources={"directories": {BOT + WELL_KNOWN: {"keys": ALICE.jwk}}})
     s.case("directory is a bare JWK", get, "verified", sources={"directories": {BOT + WELL_KNOWN: ALICE.jwk}})
@@ -128,3 +146,23 @@ def keys(s, get):
     bare = signed(covers=["@authority"], agent=None)
     s.case("no agent, key pinned", bare, "verified", {"pinned_keys": [ALICE.jwk]}, agent=URN + ALICE.thumbprint, early=True)
     s.case("no agent, key not pinned", bare, "unknown_key", {"pinned_keys": [BOB.jwk]}, early=True)
+
+
+def strict(s):
+    url, uncovered = BOT + WELL_KNOWN, "insufficient_coverage"
+
+    def case(name, request, result, **options):
+        s.case(f"strict: {name}", request, result, {"strict": True}, **options)
+
+    case("the well-known URL in full", signed(agent=f'sig1="{url}"'), "verified")
+    case("the least that may be covered", signed(covers=["@authority", MEMBER], agent=f'sig1="{url}"', alg=None, nonce=None), "verified")
+    case("an origin does not mean the well-known URL", signed(), "key_unavailable")
+    case("an origin is fetched as it stands", signed(), "verified", sources=directory(ALICE.jwk, url=BOT + "/"))
+    case("quoted agent", signed(covers=WHOLE, agent=f'"{url}"'), "unsupported", early=True)
+    case("unquoted agent", signed(covers=WHOLE, agent=url), "unsupported", early=True)
+    case("the URL is a token", signed(agent=f"sig1={url}"), "unsupported", early=True)
+    case("a type", signed(agent=f'sig1="{url}";type=jwks_uri'), "unsupported", early=True)
+    case("no agent", signed(covers=["@authority"], agent=None), uncovered, early=True)
+    case("whole dictionary covered", signed(covers=WHOLE, agent=f'sig1="{url}"'), uncovered, early=True)
+    case("member not named like the label", signed(agent=f'sig1="{url}"', label="a"), uncovered, early=True)
+    case("keyid is a kid", signed(agent=f'sig1="{BOT}/keys"', keyid="k1"), "unknown_key", sources=directory({**ALICE.jwk, "kid": "k1"}, url=f"{BOT}/keys"))

@@ -1,6 +1,6 @@
 //! Web Bot Auth keys, from their directory to the caller's status.
 
-use agentsig::keys::{KeySet, PublishedKey};
+use agentsig::keys::PublishedKey;
 use agentsig::resolve::ResolverBuilder;
 use agentsig::rfc9421::directory::{MEDIA_TYPE, WELL_KNOWN_PATH};
 use agentsig::tower::DirectoryService;
@@ -10,11 +10,11 @@ use agentsig_tests::{Site, TlsServer, eventually};
 use axum::Router;
 use axum::routing::get;
 use http::{HeaderMap, StatusCode};
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use crate::world::{World, admitted, assert_cause, call, client, http, serve};
+use crate::world::{World, admitted, assert_cause, call, client, entry, http, listing, serve};
 
 const HOUR: u32 = 3600;
 
@@ -26,18 +26,6 @@ async fn site(keys: ResolverBuilder) -> Site {
 fn agent(origin: &str) -> (SigningKey, WebBotAuthSigner) {
     let key = SigningKey::generate();
     (key.clone(), WebBotAuthSigner::new(key, origin).unwrap())
-}
-
-/// The key as a directory lists it, with these members changed.
-fn entry(key: &SigningKey, changes: Value) -> Value {
-    let mut directory: Value = serde_json::from_str(&listing(key)).unwrap();
-    let mut entry = directory["keys"][0].take();
-    entry.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-    entry
-}
-
-fn listing(key: &SigningKey) -> String {
-    KeySet::new([key.verifying_key().clone()]).to_directory()
 }
 
 #[tokio::test]
@@ -217,4 +205,41 @@ async fn a_thousand_first_requests_cause_one_fetch_even_if_the_first_caller_hang
         assert_eq!(response.unwrap().status(), 200);
     }
     assert_eq!((site.visits().len(), world.web.connections(), world.web.requests()), (1000, 1, 1));
+}
+
+#[tokio::test]
+async fn made_up_queries_do_not_hold_up_an_allowed_agent_that_was_seen_or_is_configured() {
+    for is_configured in [false, true] {
+        let world = World::new().await;
+        let id = format!("{}/keys", world.web.origin());
+        let (url, key) = (format!("{id}?v=1"), SigningKey::generate());
+        let signer = WebBotAuthSigner::new(key.clone(), &url).unwrap();
+        // Only the real URL is ever answered, so each made-up one keeps its lookup.
+        let body = listing(&key);
+        world.web.respond(async move |uri: http::Uri| match uri.query() {
+            Some("v=1") => body,
+            _ => std::future::pending().await,
+        });
+        let mut scheme = WebBotAuth::new(world.resolver().build().unwrap());
+        if is_configured {
+            scheme = scheme.agent(&url, AgentPolicy::new());
+        }
+        let site = Site::start(|site| site.scheme(scheme).allow([&id])).await;
+        if !is_configured {
+            assert_eq!(call(&site, &signer).await, admitted(&id));
+            // Far enough for the cached keys to be of no more use.
+            world.advance(72 * HOUR);
+        }
+
+        let (mut flood, seen) = (JoinSet::new(), site.visits().len());
+        for number in 0..64 {
+            let (_, keyless) = agent(&format!("{id}?x={number}"));
+            flood.spawn(client(keyless).get(site.url("/")).send());
+        }
+        let arrived = async || site.waiting() + site.visits().len() - seen >= 64;
+        eventually("the flood has arrived", arrived).await;
+        let response = client(signer).get(site.url("/")).send().await.unwrap();
+        assert_eq!(response.text().await.unwrap(), id);
+        assert!(world.web.requests() <= 32, "{} fetches", world.web.requests());
+    }
 }

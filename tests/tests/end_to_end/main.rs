@@ -2,8 +2,11 @@
 
 mod aip;
 mod apertoid;
+mod challenges;
 mod directories;
+mod rotation;
 mod schemes;
 mod sigilum;
+mod strict;
 mod telemetry;
 mod world;

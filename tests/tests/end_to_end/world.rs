@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use agentsig::apertoid::Zone;
-use agentsig::keys::Secret;
+use agentsig::keys::{KeySet, Secret};
 use agentsig::resolve::{Approvals, ResolverBuilder, ResolverLimits, Secrets};
 use agentsig::sigilum::Identity;
 use agentsig::sign::AnySigner;
@@ -11,11 +11,12 @@ use agentsig::test_util::ManualClock;
 use agentsig::tower::DirectoryService;
 use agentsig::{
     Aip, AipSigner, ApertoId, ApertoIdSigner, Clock, Sigilum, SigilumSigner, SignMiddleware,
-    Signer, SigningKey, SystemClock, WebBotAuth, WebBotAuthSigner,
+    Signer, SigningKey, SystemClock, VerifierBuilder, WebBotAuth, WebBotAuthSigner,
 };
 use agentsig_tests::{DnsServer, Site, TestCa, TlsServer, loopback_resolver};
 use axum::Router;
 use reqwest_middleware::ClientWithMiddleware;
+use serde_json::Value;
 
 pub(crate) const DNS_AGENT: &str = "apertoid:bot@agent.test";
 pub(crate) const AIP_SECRET: &str = "an AIP secret that no log may show";
@@ -67,6 +68,14 @@ impl World {
 
     /// A site for all four schemes, and an agent of each that it knows.
     pub(crate) async fn four_schemes(&self) -> (Site, [Agent; 4]) {
+        let (schemes, agents) = self.four_agents();
+        (Site::start(schemes).await, agents)
+    }
+
+    /// What adds all four schemes to a verifier, and an agent of each that it then knows.
+    pub(crate) fn four_agents(
+        &self,
+    ) -> (impl FnOnce(VerifierBuilder) -> VerifierBuilder, [Agent; 4]) {
         let (alice, secret) =
             (Identity::generate("alice").unwrap(), Secret::new(AIP_SECRET).unwrap());
         let keys = self
@@ -75,12 +84,12 @@ impl World {
             .secrets(Secrets::from_pairs([("partner", secret.clone())]).unwrap())
             .build()
             .unwrap();
-        let site = Site::start(|site| {
+        let schemes = |site: VerifierBuilder| {
             site.scheme(WebBotAuth::new(keys.clone()))
                 .scheme(ApertoId::new(keys.clone()))
                 .scheme(Sigilum::new(keys.clone()))
                 .scheme(Aip::new(keys))
-        });
+        };
         let partner = AipSigner::new(secret, "partner").unwrap().require_signed_responses();
         let agents = [
             (self.web.origin(), AnySigner::new(self.web_agent())),
@@ -88,12 +97,24 @@ impl World {
             ("did:sigilum:alice".into(), AnySigner::new(SigilumSigner::new(alice))),
             ("aip:partner".into(), AnySigner::new(partner)),
         ];
-        (site.await, agents)
+        (schemes, agents)
     }
 }
 
 pub(crate) fn serve(server: &TlsServer, directory: DirectoryService) {
     server.serve(Router::new().fallback_service(directory));
+}
+
+/// The key as a directory lists it, with these members changed.
+pub(crate) fn entry(key: &SigningKey, changes: Value) -> Value {
+    let mut directory: Value = serde_json::from_str(&listing(key)).unwrap();
+    let mut entry = directory["keys"][0].take();
+    entry.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+    entry
+}
+
+pub(crate) fn listing(key: &SigningKey) -> String {
+    KeySet::new([key.verifying_key().clone()]).to_directory()
 }
 
 pub(crate) fn zone(url: &str, key: &SigningKey) -> Zone {

@@ -19,6 +19,7 @@ pub(super) struct WebBotAuthTable {
     require_covered_body: bool,
     nonce_secret: Option<Sensitive>,
     keys: Option<PathBuf>,
+    strict: bool,
     dangerous_allow_test_keys: bool,
     agents: Vec<Agent>,
 }
@@ -55,6 +56,7 @@ impl WebBotAuthTable {
             .when(self.require_covered_body, WebBotAuth::require_covered_body)
             .with(nonce_secret.context("nonce_secret")?, WebBotAuth::issue_nonces)
             .with(keys(&self.keys)?, WebBotAuth::pinned_keys)
+            .when(self.strict, WebBotAuth::strict)
             .when(self.dangerous_allow_test_keys, WebBotAuth::dangerous_allow_test_keys);
         for agent in &self.agents {
             let policy = AgentPolicy::new()

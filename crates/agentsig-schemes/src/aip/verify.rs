@@ -1,8 +1,9 @@
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use agentsig_core::keys::Secret;
-use agentsig_core::resolve::{KeyResolver, Source, Standing};
+use agentsig_core::resolve::{KeyResolver, Query, Source, Standing};
 use agentsig_core::scheme::{
     Claim, Context, Credential, OutgoingResponse, Refusal, Scheme, Validity,
 };
@@ -68,29 +69,34 @@ impl<R> Aip<R> {
                 ["@method", "@path"].into_iter().chain(self.with_query.then_some("@query")),
             )
             .conceal_unknown_key();
-        Ok((claim, Lookup { version, target: self.sign_responses.then(|| target.into_owned()) }))
+        Ok((claim, Lookup { version, target: self.sign_responses.then(|| target.into()) }))
     }
 }
 
 /// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for AIP.
-#[derive(Clone, Debug)]
-pub struct Details {
-    version: &'static str,
-}
+#[derive(Clone)]
+pub struct Details(Lookup);
 
 impl Details {
     /// The request's `X-AIP-Version`, which is not signed.
     pub fn version(&self) -> &str {
-        self.version
+        self.0.version
+    }
+}
+
+impl fmt::Debug for Details {
+    // The target is left out, since a query may hold a token.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Details").field("version", &self.version()).finish()
     }
 }
 
 /// Opaque, so that it can change without a break.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Lookup {
     version: &'static str,
     /// What to sign the response for, if it is to be signed.
-    target: Option<String>,
+    target: Option<Arc<str>>,
 }
 
 impl<R: KeyResolver> Scheme for Aip<R> {
@@ -125,15 +131,26 @@ impl<R: KeyResolver> Scheme for Aip<R> {
         context: Context,
     ) -> Result<Credential, Failure> {
         let secret = secret(&self.resolver, claim.key_id(), context.standing()).await?;
-        // Whoever holds a secret got it from the operator.
-        let credential = Credential::new(secret.clone().into()).with_standing(Standing::Named);
-        let credential = credential.with_details(Details { version: lookup.version });
-        Ok(match lookup.target {
-            Some(target) => {
-                credential.with_response_signer(move |response| sign(response, &target, &secret))
-            }
-            None => credential,
-        })
+        Ok(credential(secret, lookup))
+    }
+
+    async fn refresh(
+        &self,
+        claim: &Claim,
+        failed: &Credential,
+        context: Context,
+    ) -> Option<Credential> {
+        let (key_id, standing) = (claim.key_id(), context.standing());
+        if !self.resolver.refetch(Query::Secret(key_id), standing).await {
+            return None;
+        }
+        let secret = secret(&self.resolver, key_id, standing).await.ok()?;
+        let newer = credential(secret, failed.details::<Details>()?.0.clone());
+        Some(newer).filter(|newer| newer.key() != failed.key())
+    }
+
+    fn window_settings(&self) -> Option<String> {
+        Some(format!("{:?}", self.window))
     }
 
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
@@ -172,6 +189,18 @@ pub(super) async fn secret(
     secret.ok_or_else(|| {
         Failure::new(Reason::UnknownKey, format!("there is no secret for the key id {key_id:?}"))
     })
+}
+
+fn credential(secret: Secret, lookup: Lookup) -> Credential {
+    // Whoever holds a secret got it from the operator.
+    let credential = Credential::new(secret.clone().into()).with_standing(Standing::Named);
+    let credential = match lookup.target.clone() {
+        Some(target) => {
+            credential.with_response_signer(move |response| sign(response, &target, &secret))
+        }
+        None => credential,
+    };
+    credential.with_details(Details(lookup))
 }
 
 fn sign(response: OutgoingResponse<'_>, target: &str, secret: &Secret) -> Result<(), SignError> {

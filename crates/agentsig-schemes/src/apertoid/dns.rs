@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use agentsig_core::keys::VerifyingKey;
-use agentsig_core::resolve::{KeyResolver, Standing};
+use agentsig_core::resolve::{KeyResolver, Query, Standing};
 use agentsig_core::{Failure, Reason, UnixTime};
 
-use super::Details;
+use super::details::{Details, Reached, Trail};
 use super::name::AgentName;
-use super::record::{Body, Policy, Record, permerror};
+use super::record::{Body, Policy, Record, permerror, urls_match};
 use crate::memo::Memo;
 
 const MAX_INCLUDES: usize = 2;
@@ -37,35 +37,85 @@ impl<R> Dns<R> {
 }
 
 impl<R: KeyResolver> Dns<R> {
+    /// What `agent` declares, and if given, that it declares `url`. Records that fail may be
+    /// outdated, so the resolver is asked for newer ones.
     pub(super) async fn lookup(
         &self,
-        agent: AgentName,
+        agent: &AgentName,
+        url: Option<&str>,
         now: UnixTime,
         standing: Standing,
     ) -> Result<Details, Failure> {
+        let mut trail = Trail::default();
+        let found = self.read(agent, url, now, standing, &mut trail).await;
+        if found.is_err() && Box::pin(self.refetch(agent, &trail, standing)).await {
+            return Box::pin(self.read(agent, url, now, standing, &mut Trail::default())).await;
+        }
+        found
+    }
+
+    /// Whether any record on `trail` may now be newer.
+    pub(super) async fn refetch(
+        &self,
+        agent: &AgentName,
+        trail: &Trail,
+        standing: Standing,
+    ) -> bool {
+        let first = match trail.reached {
+            Reached::Nothing => return false,
+            Reached::Policy => agent.policy_record(),
+            Reached::Agent => agent.agent_record(),
+        };
+        let mut newer = self.resolver.refetch(Query::Txt(first), standing).await;
+        for name in &trail.includes {
+            newer |= self.resolver.refetch(Query::Txt(name), standing).await;
+        }
+        newer
+    }
+
+    async fn read(
+        &self,
+        agent: &AgentName,
+        url: Option<&str>,
+        now: UnixTime,
+        standing: Standing,
+        trail: &mut Trail,
+    ) -> Result<Details, Failure> {
         let records = self.resolver.txt(agent.policy_record(), standing).await?;
+        trail.reached = Reached::Policy;
         let policy = Policy::read(&records)?.ok_or_else(|| {
             let detail = format!("there is no policy record at {}", agent.policy_record());
             Failure::new(Reason::UnknownKey, detail).with_code("none")
         })?;
-        let details = self.follow(agent, policy, records.dnssec(), now, standing).await;
+        let details = self.follow(agent, policy, records.dnssec(), now, standing, trail).await;
+        let details = details.and_then(|details| match url {
+            Some(url) if !urls_match(&details.url, url) => {
+                let detail =
+                    format!("the request does not come from {}, the declared url", details.url);
+                Err(Failure::new(Reason::IdentityMismatch, detail).with_code("url_mismatch"))
+            }
+            _ => Ok(details),
+        });
         details.map_err(|failure| failure.with_enforcement(policy.enforcement()))
     }
 
     /// Follows `include` to the declaration. A loop runs into the limit like any long chain.
     async fn follow(
         &self,
-        agent: AgentName,
+        agent: &AgentName,
         policy: Policy,
         mut dnssec: bool,
         now: UnixTime,
         standing: Standing,
+        trail: &mut Trail,
     ) -> Result<Details, Failure> {
         let temperror = |detail: String| Failure::new(Reason::KeyUnavailable, detail);
         let mut name = Cow::Borrowed(agent.agent_record());
         let mut expires = None;
         for hop in 0..=MAX_INCLUDES {
             let records = self.resolver.txt(&name, standing).await?;
+            trail.reached = Reached::Agent;
+            trail.includes.extend((hop > 0).then(|| name.to_string()));
             dnssec &= records.dnssec();
             let record = Record::read(&records)?.ok_or_else(|| match hop {
                 0 => permerror(format!("there is no agent record at {name}")),
@@ -90,7 +140,18 @@ impl<R: KeyResolver> Dns<R> {
             let key = self.accept_key(&name, &key, declared.prev.as_deref(), now, standing)?;
             let (url, agent_type) =
                 (declared.url.to_owned(), declared.agent_type.map(str::to_owned));
-            return Ok(Details { agent, policy, url, agent_type, key, expires, dnssec });
+            let (agent, trail) = (agent.clone(), trail.clone());
+            return Ok(Details {
+                agent,
+                policy,
+                url,
+                agent_type,
+                key,
+                expires,
+                dnssec,
+                trail,
+                caller_url: None,
+            });
         }
         Err(temperror(format!("the includes loop, or take more than {MAX_INCLUDES} hops")))
     }

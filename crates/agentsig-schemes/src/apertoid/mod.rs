@@ -16,6 +16,7 @@
 //! # Ok::<(), agentsig_core::ConfigError>(())
 //! ```
 
+mod details;
 mod dns;
 mod name;
 mod record;
@@ -24,9 +25,10 @@ mod verify;
 mod wire;
 mod zone;
 
+pub use self::details::Details;
 pub use self::record::Policy;
 pub use self::sign::ApertoIdSigner;
-pub use self::verify::{ApertoId, Details};
+pub use self::verify::ApertoId;
 pub use self::zone::Zone;
 
 /// The scheme's name.

@@ -1,17 +1,17 @@
 use std::fmt;
 use std::time::Duration;
 
-use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Source, Standing};
 use agentsig_core::scheme::{Claim, Context, Credential, Scheme, Validity};
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName};
 
+use super::details::Details;
 use super::dns::Dns;
 use super::name::{self, AgentName};
 use super::wire::{APERTOID_SIGNATURE, Header};
-use super::{NAME, Policy, record};
+use super::{NAME, Policy};
 use crate::common::{require_source, single};
 
 /// Verifies ApertoID. Mistakes in these settings are reported when the verifier is built.
@@ -66,12 +66,27 @@ impl<R: KeyResolver> ApertoId<R> {
 
     /// Looks up `selector@domain` as for a request at `now`, to check what an agent has published.
     pub async fn lookup(&self, agent: &str, now: UnixTime) -> Result<Details, Failure> {
-        let details =
-            async { self.dns.lookup(AgentName::parse(agent)?, now, Standing::Stranger).await };
+        let details = async {
+            self.dns.lookup(&AgentName::parse(agent)?, None, now, Standing::Stranger).await
+        };
         details.await.map_err(|failure| match failure.code().or(self.code(failure.reason())) {
             Some(code) => failure.with_code(code),
             None => failure,
         })
+    }
+
+    async fn credential(
+        &self,
+        agent: &AgentName,
+        caller_url: Option<String>,
+        context: Context,
+    ) -> Result<Credential, Failure> {
+        let details =
+            self.dns.lookup(agent, caller_url.as_deref(), context.now(), context.standing());
+        let details = details.await?;
+        Ok(Credential::new(details.key().clone())
+            .with_enforcement(details.policy().enforcement())
+            .with_details(Details { caller_url, ..details }))
     }
 
     fn claim(&self, request: RequestView<'_>) -> Result<(Claim, Lookup), Failure> {
@@ -85,61 +100,6 @@ impl<R: KeyResolver> ApertoId<R> {
             .with_covered(["@method", "@path", "@query"]);
         let url = self.caller_url.as_ref().and_then(|url| url(claim.agent_id(), request));
         Ok((claim, Lookup { agent, url }))
-    }
-}
-
-/// What DNS declares about an agent, and what
-/// [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for ApertoID.
-#[derive(Clone, Debug)]
-pub struct Details {
-    pub(super) agent: AgentName,
-    pub(super) policy: Policy,
-    pub(super) url: String,
-    pub(super) agent_type: Option<String>,
-    pub(super) key: VerifyingKey,
-    pub(super) expires: Option<UnixTime>,
-    pub(super) dnssec: bool,
-}
-
-impl Details {
-    /// The domain that declares the agent.
-    pub fn domain(&self) -> &str {
-        self.agent.domain()
-    }
-
-    /// The agent's selector within it.
-    pub fn selector(&self) -> &str {
-        self.agent.selector()
-    }
-
-    /// The domain's policy.
-    pub fn policy(&self) -> Policy {
-        self.policy
-    }
-
-    /// The agent's declared URL. Nothing shows that the request came from there.
-    pub fn url(&self) -> &str {
-        &self.url
-    }
-
-    /// The declared `type`, such as `ai`, `human` or `hybrid`.
-    pub fn agent_type(&self) -> Option<&str> {
-        self.agent_type.as_deref()
-    }
-
-    /// The agent's key.
-    pub fn key(&self) -> &VerifyingKey {
-        &self.key
-    }
-
-    /// The last second at which the key is in force.
-    pub fn key_expires(&self) -> Option<UnixTime> {
-        self.expires
-    }
-
-    /// Whether DNSSEC proved every record on the way.
-    pub fn dnssec(&self) -> bool {
-        self.dnssec
     }
 }
 
@@ -179,17 +139,25 @@ impl<R: KeyResolver> Scheme for ApertoId<R> {
         lookup: Lookup,
         context: Context,
     ) -> Result<Credential, Failure> {
-        let details = self.dns.lookup(lookup.agent, context.now(), context.standing()).await?;
-        let enforcement = details.policy().enforcement();
-        if lookup.url.is_some_and(|url| !record::urls_match(details.url(), &url)) {
-            let detail =
-                format!("the request does not come from {}, the declared url", details.url());
-            let failure = Failure::new(Reason::IdentityMismatch, detail).with_code("url_mismatch");
-            return Err(failure.with_enforcement(enforcement));
+        self.credential(&lookup.agent, lookup.url, context).await
+    }
+
+    async fn refresh(
+        &self,
+        _: &Claim,
+        failed: &Credential,
+        context: Context,
+    ) -> Option<Credential> {
+        let Details { agent, trail, caller_url, key, .. } = failed.details()?;
+        if !self.dns.refetch(agent, trail, context.standing()).await {
+            return None;
         }
-        Ok(Credential::new(details.key().clone())
-            .with_enforcement(enforcement)
-            .with_details(details))
+        let newer = self.credential(agent, caller_url.clone(), context).await;
+        newer.ok().filter(|newer| newer.key() != key)
+    }
+
+    fn window_settings(&self) -> Option<String> {
+        Some(format!("{:?}", self.window))
     }
 
     fn code(&self, reason: Reason) -> Option<&'static str> {

@@ -235,6 +235,10 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
         Ok(Credential::new(details.key().clone()).with_standing(standing).with_details(details))
     }
 
+    fn window_settings(&self) -> Option<String> {
+        Some(format!("{:?}", (self.max_age, self.skew)))
+    }
+
     fn code(&self, reason: Reason) -> Option<&'static str> {
         Some(match reason {
             Reason::DigestMismatch => "SIG_CONTENT_DIGEST_MISMATCH",

@@ -7,6 +7,8 @@ use url::{Position, Url};
 use crate::common::{malformed, misconfigured, unsupported};
 
 const MAX_LEN: usize = 2048;
+/// What the id of an agent without a URL starts with.
+pub(super) const THUMBPRINT_URN: &str = "urn:ietf:params:oauth:jwk-thumbprint:sha-256:";
 
 /// An agent's URL, normalised (RFC 3986, 6.2.2 and 6.2.3).
 ///
@@ -49,6 +51,15 @@ impl AgentUrl {
     pub(super) fn parse(text: &str) -> Result<Self, Failure> {
         let origin = text.strip_suffix('/').unwrap_or(text);
         if is_normal_origin(origin) { Ok(Self::well_known(origin)) } else { Self::normalise(text) }
+    }
+
+    /// Like [`parse`](Self::parse), except that an origin's keys are at its root.
+    pub(super) fn parse_as_it_stands(text: &str) -> Result<Self, Failure> {
+        let mut url = Self::parse(text)?;
+        if Self::is_origin(text) {
+            url.directory.truncate(url.id_len + 1);
+        }
+        Ok(url)
     }
 
     fn well_known(origin: &str) -> Self {

@@ -20,12 +20,16 @@ pub(super) fn goes_with(status: StatusCode) -> bool {
     matches!(status, StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS)
 }
 
-/// Asks for a signature over the usual components and `required`.
+/// Asks for a signature over the usual components and `required`, unless the label is asked for
+/// already: a field that has it twice cannot be read.
 pub(super) fn ask<'a>(
     headers: &mut HeaderMap,
     required: impl Iterator<Item = &'a str>,
     nonce: Option<String>,
 ) -> Result<(), Failure> {
+    if SignatureRequest::parse_all(headers)?.iter().any(|request| request.label() == LABEL) {
+        return Ok(());
+    }
     let mut components = Vec::new();
     for name in ["@authority", "@method", "@path", wire::FIELD].into_iter().chain(required) {
         let component =

@@ -22,17 +22,19 @@ mod agent_url;
 mod chain;
 mod challenge;
 mod form;
+mod keys;
 mod members;
 mod policy;
 mod sign;
+mod strict;
 mod verify;
 mod wire;
 
 pub use self::agent_url::AgentUrl;
 pub use self::form::Form;
+pub use self::keys::{Details, is_test_key};
 pub use self::policy::{AgentPolicy, ReplayPolicy, WebBotAuth};
 pub use self::sign::WebBotAuthSigner;
-pub use self::verify::{Details, is_test_key};
 
 /// The scheme's name, which is also the `tag` of its signatures.
 pub const NAME: &str = "web-bot-auth";

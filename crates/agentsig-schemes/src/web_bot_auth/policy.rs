@@ -6,7 +6,7 @@ use agentsig_core::keys::{KeySet, Secret};
 use agentsig_core::text;
 use agentsig_rfc9421::Component;
 
-use super::AgentUrl;
+use super::agent_url::{AgentUrl, THUMBPRINT_URN};
 
 /// Verifies Web Bot Auth. Mistakes in these settings are reported when the verifier is built.
 #[must_use]
@@ -22,6 +22,7 @@ pub struct WebBotAuth<R> {
     /// By agent id.
     pub(super) agents: HashMap<String, AgentPolicy>,
     pub(super) allow_test_keys: bool,
+    pub(super) strict: bool,
     pub(super) mistake: Option<String>,
 }
 
@@ -39,6 +40,7 @@ impl<R> WebBotAuth<R> {
             pinned: KeySet::default(),
             agents: HashMap::new(),
             allow_test_keys: false,
+            strict: false,
             mistake: None,
         }
     }
@@ -62,7 +64,8 @@ impl<R> WebBotAuth<R> {
     }
 
     /// Requires these components, such as `@method` or `user-agent`, to be covered as well.
-    /// `@target-uri` counts for `@scheme`, `@authority`, `@path` and `@query`.
+    /// `@target-uri` counts for `@scheme`, `@authority`, `@path` and `@query`. `@path` leaves the
+    /// query open, so require `@query` too wherever a query can change what a request does.
     pub fn require_components(
         mut self,
         names: impl IntoIterator<Item = impl Into<String>>,
@@ -82,9 +85,9 @@ impl<R> WebBotAuth<R> {
         self
     }
 
-    /// Accepts only nonces that this server sent in `Accept-Signature`, for five minutes and
-    /// with the usual check for replay. It costs agents a round trip per request. Nodes that share `secret` accept each
-    /// other's nonces; one node can use [`Secret::generate`].
+    /// Accepts only nonces that this server sent in `Accept-Signature`, for five minutes and with
+    /// the usual check for replay. It costs agents a round trip per request. Nodes that share
+    /// `secret` accept each other's nonces; one node can use [`Secret::generate`].
     pub fn issue_nonces(mut self, secret: Secret) -> Self {
         self.nonce_secret = Some(secret);
         self
@@ -100,7 +103,7 @@ impl<R> WebBotAuth<R> {
     pub fn agent(mut self, url: impl AsRef<str>, mut policy: AgentPolicy) -> Self {
         let url = url.as_ref();
         let parsed = AgentUrl::parse(url).map(Some);
-        let parsed = if url.starts_with(super::verify::THUMBPRINT_URN) { Ok(None) } else { parsed };
+        let parsed = if url.starts_with(THUMBPRINT_URN) { Ok(None) } else { parsed };
         let directory = policy.directory.as_deref().map(AgentUrl::parse).transpose();
         let mistake = match (parsed, directory) {
             (Err(failure), _) | (_, Err(failure)) => failure.detail().to_owned(),
@@ -122,6 +125,16 @@ impl<R> WebBotAuth<R> {
             }
         };
         self.mistake = Some(format!("the agent {:?}: {mistake}", text::without_secrets(url)));
+        self
+    }
+
+    /// Accepts only what draft-ietf-webbotauth-httpsig-protocol-01 requires a signer to send and a
+    /// directory to serve. It is for testing your own agent: most deployed agents fail it.
+    ///
+    /// `Signature-Agent` must have a covered member that is named like the signature and has no
+    /// parameter. Its URL is fetched as it stands, and `keyid` must be the key's thumbprint.
+    pub fn strict(mut self) -> Self {
+        self.strict = true;
         self
     }
 

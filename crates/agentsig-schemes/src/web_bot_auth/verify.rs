@@ -1,50 +1,20 @@
-use agentsig_core::keys::{Algorithm, KeySet, VerifyingKey};
-use agentsig_core::resolve::{KeyResolver, Source, Standing};
+use std::collections::BTreeMap;
+
+use agentsig_core::keys::VerifyingKey;
+use agentsig_core::resolve::{KeyResolver, Source};
 use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme, Validity};
-use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
+use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView};
 use agentsig_rfc9421::{
     CONTENT_DIGEST, Message, SIGNATURE, SIGNATURE_INPUT, Signature, SignatureParams, digest,
 };
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 
+use super::agent_url::{AgentUrl, THUMBPRINT_URN};
+use super::keys::refuse_hmac;
 use super::wire::{self, SIGNATURE_AGENT, SignatureAgent};
-use super::{AgentUrl, NAME, ReplayPolicy, WebBotAuth, challenge};
-use crate::common::{malformed, uncovered, unsupported};
-
-pub(super) const THUMBPRINT_URN: &str = "urn:ietf:params:oauth:jwk-thumbprint:sha-256:";
-
-/// The thumbprints of the asymmetric keys in RFC 9421's Appendix B.1.
-const TEST_KEYS: [&str; 4] = [
-    "BHj8s0GPnMEQtkaULIM-PLgEhLBbuGUQ1vMxmBWZzEo",
-    "oD0HwocPBSfpNy5W3bpJeyFGY_IQ_YpqxSjQ3Yd-CLA",
-    "ydQXMtvbsOsZyFir-Y7A8t7fKEM1gbKPvyFkdpu4fvI",
-    "poqkLGiymh_W0uP6PZFw-dvez3QJT5SolqXBCW38r0U",
-];
-
-/// Whether `key` is one of RFC 9421's test keys, which anyone can sign with.
-pub fn is_test_key(key: &VerifyingKey) -> bool {
-    key.thumbprint().is_some_and(|thumbprint| TEST_KEYS.contains(&thumbprint))
-}
-
-/// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for Web Bot Auth.
-#[derive(Clone, Debug)]
-pub struct Details {
-    url: Option<AgentUrl>,
-    key: VerifyingKey,
-}
-
-impl Details {
-    /// The URL in `Signature-Agent`, if the request had one.
-    pub fn url(&self) -> Option<&AgentUrl> {
-        self.url.as_ref()
-    }
-
-    /// The key that signed.
-    pub fn key(&self) -> &VerifyingKey {
-        &self.key
-    }
-}
+use super::{NAME, ReplayPolicy, WebBotAuth, challenge, strict};
+use crate::common::{malformed, uncovered};
 
 /// Opaque, so that it can change without a break.
 #[derive(Debug)]
@@ -86,52 +56,66 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         Lookup(url): Lookup,
         context: Context,
     ) -> Result<Credential, Failure> {
-        let (agent, key_id) = (claim.agent_id(), claim.key_id());
-        let policy = self.agents.get(agent);
-        let standing =
-            if policy.is_some() || url.is_none() { Standing::Named } else { context.standing() };
-        let pinned = policy.and_then(|policy| policy.keys.as_ref());
-        let fetched;
-        let keys = match (&url, pinned) {
-            (None, _) => &self.pinned,
-            (Some(_), Some(pinned)) => pinned,
-            (Some(url), None) => {
-                let (directory, standing) =
-                    match policy.and_then(|policy| policy.directory.as_deref()) {
-                        Some(directory) => (directory, standing),
-                        // Anyone can vary the query of a named agent's URL without end.
-                        None if url.has_query() => (url.directory(), Standing::Stranger),
-                        None => (url.directory(), standing),
-                    };
-                fetched = self.resolver.directory(directory, key_id, standing).await?;
-                &fetched
-            }
-        };
-        let key = self.usable_key(keys, key_id, url.as_ref(), context.now())?;
-        let details = Details { url, key: key.clone() };
-        Ok(Credential::new(key.clone()).with_standing(standing).with_details(details))
+        self.find_keys(claim, url, context).await
+    }
+
+    async fn refresh(
+        &self,
+        claim: &Claim,
+        failed: &Credential,
+        context: Context,
+    ) -> Option<Credential> {
+        self.find_newer_keys(claim, failed.details()?, context).await
+    }
+
+    fn verified(&self, claim: &Claim, credential: &Credential, context: Context) {
+        if let Some(details) = credential.details() {
+            self.confirm(claim, details, context);
+        }
+    }
+
+    fn window_settings(&self) -> Option<String> {
+        // An issued nonce ends a window early, for each agent that has no replay policy of its own.
+        let issues = self.nonce_secret.is_some();
+        let agents = self
+            .agents
+            .iter()
+            .map(|(id, it)| (id, (it.max_lifetime, issues && it.replay.is_some())));
+        let exceptions: BTreeMap<_, _> = agents.filter(|(_, it)| *it != (None, false)).collect();
+        Some(format!("{:?}", (self.skew, self.max_lifetime, issues, exceptions)))
     }
 
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
         let mut response = refusal.problem(match refusal.reason() {
             Some(Reason::Malformed) => StatusCode::BAD_REQUEST,
-            Some(Reason::Replayed) => StatusCode::TOO_MANY_REQUESTS,
+            Some(Reason::Replayed | Reason::RateLimited) => StatusCode::TOO_MANY_REQUESTS,
             _ => StatusCode::FORBIDDEN,
         });
         // For an unsigned request, the pipeline asks every scheme for its challenge.
-        if refusal.reason().is_some() && challenge::goes_with(response.status()) {
+        if refusal.reason().is_some_and(|reason| reason != Reason::RateLimited)
+            && challenge::goes_with(response.status())
+        {
             self.challenge(refusal, response.headers_mut());
         }
         response
     }
 
     fn challenge(&self, refusal: &Refusal<'_>, headers: &mut HeaderMap) {
-        let digest = self.require_body.then_some(CONTENT_DIGEST.as_str());
-        let nonce =
-            self.nonce_secret.as_ref().map(|secret| challenge::issue_nonce(secret, refusal.now()));
+        // Asking for what was not the fault would make a signer send the request again in vain.
+        let reason = refusal.reason();
+        let lacks_coverage = matches!(reason, None | Some(Reason::InsufficientCoverage));
+        let lacks_nonce =
+            lacks_coverage || matches!(reason, Some(Reason::Replayed | Reason::Expired));
+        let secret = self.nonce_secret.as_ref().filter(|_| lacks_nonce);
+        let nonce = secret.map(|secret| challenge::issue_nonce(secret, refusal.now()));
+        let required =
+            self.required(lacks_coverage).chain(refusal.missing().map(|name| -> &str { name }));
         // The names were checked when they were configured.
-        let _ =
-            challenge::ask(headers, self.required.iter().map(String::as_str).chain(digest), nonce);
+        let _ = challenge::ask(headers, required, nonce);
+    }
+
+    fn invite(&self, headers: &mut HeaderMap) {
+        let _ = challenge::ask(headers, self.required(true), None);
     }
 
     fn canonical_id(&self, id: &str) -> Option<String> {
@@ -143,6 +127,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
+        let source = if self.strict { Source::KeySet } else { Source::Directory };
         let mistake = match &self.mistake {
             Some(mistake) => mistake,
             None if self.nonce_secret.is_some() && self.replay == ReplayPolicy::Ignore => {
@@ -150,7 +135,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
             }
             None if self.pinned.keys().is_empty()
                 && self.agents.is_empty()
-                && !self.resolver.serves(Source::Directory) =>
+                && !self.resolver.serves(source) =>
             {
                 "there are no pinned keys, and the resolver fetches no directories"
             }
@@ -178,10 +163,16 @@ impl<R> WebBotAuth<R> {
         let message = Message::request(request).with_max_components(limits.max_components);
         let base = params.base(&message)?;
         self.check_coverage(params)?;
-        let url = wire::text(request.headers())?
-            .map(|text| SignatureAgent::parse(&text)?.covered_by(signature))
-            .transpose()?;
-        let agent = url.as_ref().map_or_else(|| self.pinned_id(key_id), |url| url.id().to_owned());
+        let url = match self.strict {
+            true => Some(strict::agent_of(signature, request.headers())?),
+            false => wire::text(request.headers())?
+                .map(|text| SignatureAgent::parse(&text)?.covered_by(signature))
+                .transpose()?,
+        };
+        let signed =
+            |key: &VerifyingKey| key.verify(algorithm, base.as_bytes(), signature.bytes()).is_ok();
+        let agent =
+            url.as_ref().map_or_else(|| self.pinned_id(key_id, signed), |url| url.id().to_owned());
 
         let policy = self.agents.get(&agent);
         let max_lifetime =
@@ -219,47 +210,16 @@ impl<R> WebBotAuth<R> {
             wire::FIELD => params.components().iter().any(|component| component.name() == name),
             _ => params.covers(name),
         };
-        let mut required =
-            ["@authority"].into_iter().chain(self.required.iter().map(String::as_str));
+        let mut required = ["@authority"].into_iter().chain(self.required(false));
         match required.find(|name| !covered(name)) {
             Some(name) => Err(uncovered(format!("the signature does not cover {name}"))),
             None => Ok(()),
         }
     }
 
-    /// A pinned key has one id, whether the request calls it by its `kid` or by its thumbprint.
-    fn pinned_id(&self, key_id: &str) -> String {
-        let thumbprint = self.pinned.find(key_id).and_then(|found| found.key().thumbprint());
-        [THUMBPRINT_URN, thumbprint.unwrap_or(key_id)].concat()
-    }
-
-    fn usable_key<'k>(
-        &self,
-        keys: &'k KeySet,
-        key_id: &str,
-        url: Option<&AgentUrl>,
-        now: UnixTime,
-    ) -> Result<&'k VerifyingKey, Failure> {
-        let unknown = |detail: String| Failure::new(Reason::UnknownKey, detail);
-        let found = keys.find(key_id).ok_or_else(|| match url {
-            Some(url) => unknown(format!("{} has no key {key_id:?}", url.id())),
-            None => unknown(format!(
-                "there is no signature-agent, and the key {key_id:?} is not pinned"
-            )),
-        })?;
-        refuse_hmac(Some(found.key().algorithm()))?;
-        if !self.allow_test_keys && is_test_key(found.key()) {
-            return Err(unknown(
-                "this is a test key of RFC 9421, which anyone can sign with".to_owned(),
-            ));
-        }
-        found.in_force(now, self.skew)
-    }
-}
-
-fn refuse_hmac(algorithm: Option<Algorithm>) -> Result<(), Failure> {
-    match algorithm {
-        Some(Algorithm::HmacSha256) => Err(unsupported("Web Bot Auth forbids HMAC")),
-        _ => Ok(()),
+    /// The components that the operator asks for.
+    fn required(&self, with_body: bool) -> impl Iterator<Item = &str> {
+        let digest = (with_body && self.require_body).then_some(CONTENT_DIGEST.as_str());
+        self.required.iter().map(String::as_str).chain(digest)
     }
 }

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
-use agentsig_core::Verifier;
 use agentsig_core::keys::Secret;
+use agentsig_core::scheme::Scheme;
 use agentsig_core::sign::Signer;
 use agentsig_core::test_util::ManualClock;
-use agentsig_rfc9421::SignatureRequest;
-use agentsig_schemes::web_bot_auth::{AgentPolicy, ReplayPolicy, WebBotAuth};
+use agentsig_core::{Origin, RequestView, Verifier};
+use agentsig_rfc9421::{Signature, SignatureRequest};
+use agentsig_schemes::web_bot_auth::{
+    AgentPolicy, Form, ReplayPolicy, WebBotAuth, WebBotAuthSigner,
+};
 use http::{HeaderMap, StatusCode};
 
 use crate::support::*;
@@ -115,4 +118,104 @@ async fn an_agent_with_its_own_replay_policy_needs_no_issued_nonce() {
     let scheme = issuing("one").await.agent(BOT, AgentPolicy::new().replay(ReplayPolicy::Check));
     let verifier = server().scheme(scheme).build().unwrap();
     assert_eq!(result(&verifier, &sign(&bot(), get()).await).await, BOT);
+}
+
+/// Whether our signer would send `request` again after this response.
+fn resends(request: &Request, status: StatusCode, headers: &HeaderMap) -> bool {
+    let (head, _) = request.clone().into_parts();
+    let origin = Origin::of(&head.uri).unwrap();
+    bot().answers_refusal(RequestView::new(&origin, &head), status, headers)
+}
+
+#[tokio::test]
+async fn a_challenge_is_answered_only_if_it_asks_for_something_new() {
+    let signing = Signing { nonce: Some("used"), ..Signing::default() };
+    let signed = signing.sign(&bot(), with_header(get(), "accept", "*/*")).await.unwrap();
+    let quoted = sign(&bot().quoted_agent(), post()).await;
+    let by_another = sign(&WebBotAuthSigner::new(key(2), BOT).unwrap(), get()).await;
+    for (sent, asked, expected) in [
+        (&signed, r#"a=("@authority" "@query" "signature-agent";key="a");created;nonce"#, false),
+        (&signed, r#"a=();nonce="used""#, false),
+        (&signed, r#"a=();nonce="new""#, true),
+        (&signed, r#"a=("accept")"#, true),
+        (&signed, r#"a=("accept");tag="other""#, false),
+        (&quoted, r#"sig1=("@path" "signature-agent";key="sig1")"#, false),
+        (&quoted, r#"sig1=("@query")"#, true),
+        (&by_another, "a=()", true),
+        (&get(), "a=()", true),
+    ] {
+        assert_eq!(resends(sent, StatusCode::FORBIDDEN, &asking(asked)), expected, "{asked}");
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_that_no_new_signature_would_mend_asks_for_nothing_new() {
+    let exempt = AgentPolicy::new().replay(ReplayPolicy::Check);
+    let scheme = issuing("one").await.require_covered_body().agent(BOT, exempt);
+    let verifier = server().scheme(scheme).build().unwrap();
+    let elsewhere = sign(&bot(), request("GET", "https://other.example/", "")).await;
+    let mut changed = sign(&bot(), get()).await;
+    *changed.method_mut() = http::Method::DELETE;
+    for (sent, reason) in [(elsewhere, "wrong_origin"), (changed, "bad_signature")] {
+        let verdict = verifier.verify(&sent).await;
+        assert_eq!(summary(&verdict), reason);
+        assert!(
+            !resends(&sent, verdict.refusal().status(), verdict.refusal().headers()),
+            "{reason}"
+        );
+    }
+}
+
+/// A request that another agent has signed, over `accept` among other things.
+async fn signed_by_another() -> (Sources, Request) {
+    let (sources, url) = (sources().await, "https://first.example/keys");
+    sources.edit(|json| json["directories"][url] = directory(&key(2)));
+    let first = WebBotAuthSigner::new(key(2), url).unwrap().form(Form::Url);
+    (sources, sign(&first.cover(["accept"]).unwrap(), with_header(get(), "accept", "*/*")).await)
+}
+
+#[tokio::test]
+async fn covering_another_signature_covers_its_input_and_all_that_it_covers() {
+    let (sources, request) = signed_by_another().await;
+    let signing =
+        Signing { challenge: Some(&asking(r#"b=("signature";key="sig1")"#)), ..Signing::default() };
+    let request = signing.sign(&bot().form(Form::Url), request).await.unwrap();
+    let signatures = Signature::parse_all(request.headers()).unwrap();
+    let covered: Vec<_> = signatures[1].params().covered().collect();
+    for name in [r#"signature-input;key="sig1""#, r#"signature-agent;key="sig1""#, "accept"] {
+        assert!(covered.contains(&name.into()), "{name} is not in {covered:?}");
+    }
+    let verifier = server().scheme(WebBotAuth::new(sources).strict()).build().unwrap();
+    let verdict = verifier.verify(&request).await;
+    assert_eq!(verdict.signatures()[1].agent().unwrap().id(), BOT);
+
+    let less = header(request.headers(), "signature-input")
+        .replace(r#" "signature-input";key="sig1""#, "");
+    let verdict = verifier.verify(&with_header(request, "signature-input", &less)).await;
+    assert!(
+        verdict.signatures()[1].failure().unwrap().detail().contains("not its \"signature-input\"")
+    );
+}
+
+#[tokio::test]
+async fn a_signature_that_could_never_verify_is_not_made_in_answer() {
+    for asked in [r#"b=("signature")"#, r#"b=("signature-input")"#, r#"b=("signature";key="b")"#] {
+        let signing = Signing { challenge: Some(&asking(asked)), ..Signing::default() };
+        let error = signing.sign(&bot(), signed_by_another().await.1).await.unwrap_err();
+        assert!(error.to_string().contains("not one other signature"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn an_invitation_has_no_nonce_and_leaves_the_applications_own_alone() {
+    let scheme = issuing("one").await.require_components(["@query"]);
+    let mut headers = HeaderMap::new();
+    scheme.invite(&mut headers);
+    assert_eq!(
+        headers["accept-signature"],
+        r#"sig1=("@authority" "@method" "@path" "signature-agent";key="sig1" "@query");created;expires;tag="web-bot-auth""#
+    );
+    let mut own = asking(r#"sig1=("date")"#);
+    scheme.invite(&mut own);
+    assert_eq!(own, asking(r#"sig1=("date")"#));
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use agentsig_core::keys::{KeySet, SigningKey};
 use agentsig_core::{Origin, Reason, RequestView, UnixTime, Verdict, Verifier};
 use agentsig_rfc9421::{Message, Signature, directory};
-use agentsig_schemes::web_bot_auth::WebBotAuth;
+use agentsig_schemes::web_bot_auth::{AgentPolicy, WebBotAuth};
 use http::HeaderMap;
 use serde_json::{Value, json};
 
@@ -132,10 +132,7 @@ fn live_directories_are_read_and_prove_the_key_that_signed_them() {
         (google, 5, "DYiMjA", false),
     ] {
         let (host, body, now) = (text(&case["authority"]), text(&case["body"]), time(&case["now"]));
-        let lines = case["headers"].as_object().unwrap().iter();
-        let headers: HeaderMap = lines
-            .map(|(name, value)| (name.parse().unwrap(), text(value).parse().unwrap()))
-            .collect();
+        let headers = headers_of(&case);
         let read = |body: &str| KeySet::from_directory(body.as_bytes(), 100).unwrap();
         let prove = |host: &str, headers: &HeaderMap, body: &str, now| {
             let (head, _) =
@@ -170,4 +167,49 @@ fn live_directories_are_read_and_prove_the_key_that_signed_them() {
         };
         assert_eq!(prove(host, &headers, &body.replacen('[', &added, 1), now), expected);
     }
+}
+
+fn headers_of(case: &Value) -> HeaderMap {
+    let lines = case["headers"].as_object().unwrap().iter();
+    lines.map(|(name, value)| (name.parse().unwrap(), text(value).parse().unwrap())).collect()
+}
+
+#[tokio::test]
+#[ignore = "needs ../shared"]
+async fn the_working_groups_requests_verify_over_the_published_base() {
+    let file: Value = read_json("../shared/vectors/web-bot-auth-protocol-01.json");
+    let cases = file["requests"].as_array().unwrap();
+    assert_eq!(cases.len(), 2);
+    for case in cases {
+        let mut request = request("GET", &format!("https://{}/", text(&case["authority"])), "");
+        *request.headers_mut() = headers_of(case);
+        // They name an origin, so under the draft's own rule the keys would be at its root.
+        let strict = scheme().strict().agent(AGENT, AgentPolicy::new().pinned_keys(test_keys()));
+        for scheme in [scheme(), strict] {
+            let verdict = verify(scheme.dangerous_allow_test_keys(), &request).await;
+            assert_eq!(summary(&verdict), AGENT, "{}", case["name"]);
+            assert_eq!(verdict.signatures()[0].claim().unwrap().base(), case["base"].as_str());
+        }
+        assert_eq!(summary(&verify(scheme(), &request).await), "unknown_key");
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn the_working_groups_directory_proves_its_key_and_conforms() {
+    let file: Value = read_json("../shared/vectors/web-bot-auth-protocol-01.json");
+    let case = &file["directory"];
+    let (mut headers, body) = (headers_of(case), text(&case["body"]).as_bytes());
+    let url = format!("https://{}{}", text(&case["authority"]), directory::WELL_KNOWN_PATH);
+    let (head, _) = request("GET", &url, "").into_parts();
+    let origin = Origin::of(&head.uri).unwrap();
+    let (request, keys) =
+        (RequestView::new(&origin, &head), KeySet::from_directory(body, 1).unwrap());
+
+    let message = Message::response(http::StatusCode::OK, &headers, Some(request));
+    let base = Signature::parse_all(&headers).unwrap()[0].params().base(&message).unwrap();
+    assert_eq!(base, text(&case["base"]));
+    assert_eq!(directory::verify(request, &headers, body, &keys, CREATED), Ok(keys));
+    headers.insert("content-type", directory::MEDIA_TYPE.parse().unwrap());
+    assert_eq!(directory::conforms(request, &headers, body), Ok(()));
 }

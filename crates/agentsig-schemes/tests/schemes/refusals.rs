@@ -74,3 +74,25 @@ fn a_scheme_without_its_source_cannot_be_built() {
         assert!(error.to_string().contains(needs), "{error}");
     }
 }
+
+#[tokio::test]
+async fn an_unreadable_signature_input_is_blamed_only_on_a_scheme_that_the_request_shows() {
+    let verifier = verifier(&SCHEMES).await;
+    let foreign = |request| {
+        let request = with_header(request, "signature-input", r#"sig1=("@path");keyId="k""#);
+        with_header(request, "signature", "sig1=:a-b_c:")
+    };
+    assert_eq!(result(&verifier, &foreign(get())).await, "unsigned");
+    let oversized = with_header(get(), "signature-input", &"x".repeat(20_000));
+    assert_eq!(result(&verifier, &oversized).await, "unsigned");
+    for (scheme, expected) in SCHEMES.into_iter().zip([
+        "malformed",
+        "apertoid:bot@example.com",
+        "malformed",
+        "aip:partner",
+    ]) {
+        let verdict = verifier.verify(&foreign(sign(&signer(scheme).await, get()).await)).await;
+        let schemes: Vec<_> = verdict.signatures().iter().map(|it| it.scheme()).collect();
+        assert_eq!((&*summary(&verdict), schemes), (expected, vec![scheme]));
+    }
+}

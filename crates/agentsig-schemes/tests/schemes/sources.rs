@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use agentsig_core::keys::{KeySet, Secret, VerifyingKey};
-use agentsig_core::resolve::{KeyResolver, ResolveError, Source, Standing, TxtRecords};
+use agentsig_core::resolve::{KeyFormat, KeyResolver, ResolveError, Source, Standing, TxtRecords};
 use agentsig_schemes::sigilum::parse_public_key;
 use serde_json::Value;
 
@@ -48,6 +48,16 @@ impl KeyResolver for Sources {
     ) -> Result<KeySet, ResolveError> {
         let body = up(&self.ask("directories", url, standing)?[url])?.to_string();
         Ok(KeySet::from_directory(body.as_bytes(), 100).unwrap())
+    }
+
+    async fn key_set(
+        &self,
+        url: &str,
+        _: KeyFormat,
+        key_id: &str,
+        standing: Standing,
+    ) -> Result<KeySet, ResolveError> {
+        self.directory(url, key_id, standing).await
     }
 
     /// Every name has DNSSEC but the one given as `unsigned`.

@@ -133,6 +133,9 @@ fn configure(scheme: &str, config: &Value, sources: Sources, clock: ManualClock)
 
 fn web_bot_auth(config: &Value, sources: Sources) -> WebBotAuth<Sources> {
     let mut scheme = WebBotAuth::new(sources);
+    if config["strict"] == true {
+        scheme = scheme.strict();
+    }
     if let Some(keys) = config.get("pinned_keys") {
         scheme =
             scheme.pinned_keys(KeySet::from_bytes(json!({ "keys": keys }).to_string()).unwrap());

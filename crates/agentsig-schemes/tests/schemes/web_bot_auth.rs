@@ -99,6 +99,29 @@ async fn a_verified_agent_tells_what_was_proven() {
 }
 
 #[tokio::test]
+async fn the_drafts_identifier_is_the_url_that_was_fetched_less_its_query() {
+    const V1: &str = "https://bot.example/keys?v=1";
+    let thumbprint = key(1).verifying_key().thumbprint().unwrap().to_owned();
+    let cases: [(Configure, _, &str); 4] = [
+        (|it| it, bot(), DIRECTORY),
+        (|it| it, WebBotAuthSigner::new(key(1), V1).unwrap(), "https://bot.example/keys"),
+        (|it| it.agent(BOT, AgentPolicy::new().directory(V1)), bot(), "https://bot.example/keys"),
+        (
+            |it| it.pinned_keys(key_set(&key(1))),
+            WebBotAuthSigner::without_url(key(1)).unwrap(),
+            &thumbprint,
+        ),
+    ];
+    for (configure, signer, expected) in cases {
+        let sources = sources().await;
+        sources.edit(|json| json["directories"][V1] = directory(&key(1)));
+        let verifier = server().scheme(configure(WebBotAuth::new(sources))).build().unwrap();
+        let verdict = verifier.verify(&sign(&signer, get()).await).await;
+        assert_eq!(verdict.agent().unwrap().details::<Details>().unwrap().identifier(), expected);
+    }
+}
+
+#[tokio::test]
 async fn each_of_the_operators_demands_is_enforced() {
     let uncovered = "insufficient_coverage";
     let target = r#"("@target-uri" "signature-agent";key="a")"#;
