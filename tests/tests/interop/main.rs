@@ -22,6 +22,7 @@ const BODY: &str = r#"{"order":"café"}"#;
 enum Tamper {
     Nothing,
     Path,
+    Query,
     Body,
 }
 
@@ -33,10 +34,20 @@ async fn post(
     signer: impl Signer,
     tamper: Tamper,
 ) -> (u16, String) {
+    post_to(&format!("{origin}{TARGET}"), ca, version, signer, tamper).await
+}
+
+async fn post_to(
+    url: &str,
+    ca: &TestCa,
+    version: Version,
+    signer: impl Signer,
+    tamper: Tamper,
+) -> (u16, String) {
     let builder = if version == Version::HTTP_11 { client(ca).http1_only() } else { client(ca) };
     let client = builder.redirect(reqwest::redirect::Policy::none()).build().unwrap();
     let stack = reqwest_middleware::ClientBuilder::new(client).with(SignMiddleware::new(signer));
-    let request = stack.with(tamper).build().post(format!("{origin}{TARGET}")).body(BODY);
+    let request = stack.with(tamper).build().post(url).body(BODY);
     let response = request.send().await.unwrap();
     assert_eq!(response.version(), version);
     (response.status().as_u16(), response.text().await.unwrap())
@@ -57,6 +68,7 @@ impl Middleware for Tamper {
         match self {
             Self::Nothing => {}
             Self::Path => request.url_mut().set_path("/admin"),
+            Self::Query => request.url_mut().set_query(Some("ship_to=elsewhere")),
             Self::Body => *request.body_mut() = Some("{}".into()),
         }
         next.run(request, extensions).await

@@ -10,7 +10,7 @@ use axum::Router;
 use serde_json::json;
 
 use crate::peer::{NPM, PYPI, Peer};
-use crate::{TARGET, Tamper, VERSIONS, post};
+use crate::{TARGET, Tamper, VERSIONS, post, post_to};
 
 /// An axum site and a plain hyper one.
 async fn sites(keys: Resolver) -> [Site; 2] {
@@ -100,4 +100,28 @@ async fn pypi_accepts_both_of_our_forms_unless_they_are_tampered_with() {
             }
         }
     }
+}
+
+#[tokio::test]
+#[ignore = "needs Python and tests/peers/install"]
+async fn pypi_verifies_an_absent_query_and_refuses_an_added_one() {
+    let peer = Peer::start(PYPI).await;
+    let ((_directory, agent, signer), url) =
+        (our_agent(&peer).await, format!("{}/orders", peer.origin));
+    let post = |tamper| post_to(&url, &peer.ca, VERSIONS[0].0, signer.clone(), tamper);
+    assert_eq!(post(Tamper::Nothing).await, (200, agent));
+    assert_eq!(post(Tamper::Query).await.0, 403);
+}
+
+/// It takes the value to be empty, where RFC 9421 (2.2.7) has `?`.
+#[tokio::test]
+#[ignore = "needs Node and tests/peers/install"]
+async fn npm_cannot_verify_an_absent_query_so_our_quoted_form_leaves_it_out() {
+    let peer = Peer::start(NPM).await;
+    let ((_directory, agent, signer), url) =
+        (our_agent(&peer).await, format!("{}/orders", peer.origin));
+    let post = |signer| post_to(&url, &peer.ca, VERSIONS[0].0, signer, Tamper::Nothing);
+    assert_eq!(post(signer.clone().quoted_agent()).await, (200, agent));
+    let covering = signer.quoted_agent().cover(["@query"]).unwrap();
+    assert_eq!(post(covering).await, (403, "invalid signature".into()));
 }
