@@ -126,6 +126,30 @@ fn signer<'k>(
 /// requires (5.5 and 5.5.1). `body` is decoded. The draft does not require a signature.
 #[doc(hidden)]
 pub fn conforms(request: RequestView<'_>, headers: &HeaderMap, body: &[u8]) -> Result<(), Failure> {
+    // JOSE has `Ed25519` too (RFC 9864), and its names are case-sensitive.
+    let is_jose =
+        |alg: &str| alg == "Ed25519" || Algorithm::from_name(&alg.to_lowercase()).is_none();
+    check_format(request, headers, body, is_jose, "a JOSE name such as EdDSA or PS512")
+}
+
+/// Like [`conforms`], for the drafts up to -00. They differ in the names of algorithms.
+#[doc(hidden)]
+pub fn conforms_to_earlier_drafts(
+    request: RequestView<'_>,
+    headers: &HeaderMap,
+    body: &[u8],
+) -> Result<(), Failure> {
+    let is_registered = |alg: &str| Algorithm::from_name(alg).is_some();
+    check_format(request, headers, body, is_registered, "a name from RFC 9421 such as ed25519")
+}
+
+fn check_format(
+    request: RequestView<'_>,
+    headers: &HeaderMap,
+    body: &[u8],
+    is_alg: fn(&str) -> bool,
+    an_alg: &str,
+) -> Result<(), Failure> {
     let is_well_known = request.path() == WELL_KNOWN_PATH;
     if is_well_known && !has_media_type(headers) {
         return Err(unsupported(format!("the directory's Content-Type must be {MEDIA_TYPE}")));
@@ -135,12 +159,8 @@ pub fn conforms(request: RequestView<'_>, headers: &HeaderMap, body: &[u8]) -> R
         return Err(unsupported(r#"the directory must be UTF-8 JSON whose "keys" is an array"#));
     };
     for (number, entry) in (1..).zip(entries) {
-        // JOSE has `Ed25519` too (RFC 9864), and its names are case-sensitive.
-        let alg = entry["alg"].as_str().filter(|&alg| alg != "Ed25519").unwrap_or_default();
-        if Algorithm::from_name(&alg.to_ascii_lowercase()).is_some() {
-            return Err(unsupported(format!(
-                "key {number} has the alg {alg:?}, where a JOSE name such as EdDSA or PS512 belongs"
-            )));
+        if let Some(alg) = entry["alg"].as_str().filter(|alg| !is_alg(alg)) {
+            return Err(unsupported(format!("key {number} has the alg {alg:?}, not {an_alg}")));
         }
         if is_well_known
             && let Some(kid) = entry.get("kid")

@@ -1,21 +1,23 @@
 //! `agentsig check`
 
-use std::fmt::Display;
+mod directory;
+mod findings;
+
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use agentsig::apertoid::Policy;
-use agentsig::keys::{KeySet, VerifyingKey};
+use agentsig::keys::KeySet;
 use agentsig::resolve::Standing;
 use agentsig::sigilum::Identity;
-use agentsig::web_bot_auth::{AgentUrl, is_test_key};
 use agentsig::{ApertoId, Clock, Failure, KeyResolver, Resolver, Scheme, SystemClock, UnixTime};
 use agentsig_config::internal::Settings;
 use anyhow::{Context, Result, bail, ensure};
 
+use self::findings::{Findings, describe};
 use crate::discovery::DiscoveryFlags;
-use crate::output::{BAD, GOOD, PLAIN, Table, WARN};
+use crate::output::{PLAIN, Table};
 use crate::{files, time};
 
 const EXAMPLES: &str = "\
@@ -53,7 +55,7 @@ impl Check {
             Some(path) => Settings::load(path)?,
             None => self.discovery.settings(),
         };
-        let resolver = config.resolver()?.build()?;
+        let resolver = || anyhow::Ok(config.resolver()?.build()?);
         let mut findings = Findings {
             table: Table::default(),
             failed: false,
@@ -62,68 +64,21 @@ impl Check {
         };
         let agent = self.agent.trim();
         if agent.contains("://") {
-            self.directory(&agent.parse()?, &config, &resolver, &mut findings).await?;
+            // A resolver that requires signed directories judges them by its own clock.
+            let resolver = config.resolver()?.clock(findings.now).build()?;
+            directory::check(&agent.parse()?, &self.wanted()?, &resolver, &mut findings).await?;
         } else if let Some(namespace) = agent.strip_prefix("did:sigilum:") {
-            self.approval(namespace, &resolver, &mut findings).await?;
+            self.approval(namespace, &resolver()?, &mut findings).await?;
         } else if let Some(key_id) = agent.strip_prefix("aip:") {
-            self.secret(key_id, &resolver, &mut findings).await?;
+            self.secret(key_id, &resolver()?, &mut findings).await?;
         } else if agent.contains('@') {
             let agent = agent.strip_prefix("apertoid:").unwrap_or(agent);
-            self.records(agent, resolver, &mut findings).await?;
+            self.records(agent, resolver()?, &mut findings).await?;
         } else {
             bail!("an agent is an https URL, SELECTOR@DOMAIN, did:sigilum:NAMESPACE or aip:KEY_ID");
         }
         findings.table.print()?;
         Ok(if findings.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
-    }
-
-    async fn directory(
-        &self,
-        url: &AgentUrl,
-        config: &Settings,
-        resolver: &Resolver,
-        findings: &mut Findings,
-    ) -> Result<()> {
-        let wanted = self.wanted()?;
-        findings.table.row(PLAIN, "agent", url.id());
-        findings.table.row(PLAIN, "directory", url.directory());
-        let keys = match resolver.directory(url.directory(), "", Standing::Named).await {
-            Ok(keys) => keys,
-            Err(error) => {
-                findings.error(Failure::from(error));
-                return Ok(());
-            }
-        };
-        keys.skipped().for_each(|why| findings.warning(why));
-        let mut usable = Vec::new();
-        for key in keys.keys() {
-            match key.in_force(findings.now, Duration::ZERO) {
-                Ok(found) if is_test_key(found) => {
-                    findings.error(format_args!("{} is a test key of RFC 9421", describe(found)));
-                }
-                Ok(found) => {
-                    findings.in_force(&describe(found), key.expires());
-                    usable.push(found);
-                }
-                Err(why) => {
-                    findings.warning(format_args!("{}: {}", describe(key.key()), why.detail()))
-                }
-            }
-        }
-        if usable.is_empty() {
-            findings.error("the directory has no key that is in force");
-        }
-        findings.expect(&wanted, &usable);
-
-        let strict = config.resolver()?.require_signed_directories().build()?;
-        if let Err(error) = strict.directory(url.directory(), "", Standing::Named).await {
-            let why = Failure::from(error);
-            findings.warning(format_args!(
-                "some verifiers require a signed directory: {}",
-                why.detail()
-            ));
-        }
-        Ok(())
     }
 
     async fn records(
@@ -209,50 +164,4 @@ impl Check {
     fn wanted(&self) -> Result<KeySet> {
         Ok(self.key.as_deref().map(files::public_keys).transpose()?.unwrap_or_default())
     }
-}
-
-struct Findings {
-    table: Table,
-    failed: bool,
-    now: UnixTime,
-    /// How long before an expiry the warning comes.
-    notice: Duration,
-}
-
-impl Findings {
-    fn in_force(&mut self, what: &str, expires: Option<UnixTime>) {
-        match expires {
-            Some(end) if end < self.now => {
-                self.error(format_args!("{what}, but expired at {}", time::show(end)));
-            }
-            Some(end) if end <= self.now + self.notice => {
-                self.warning(format_args!("{what} expires soon, at {}", time::show(end)));
-            }
-            Some(end) => self.ok(format_args!("{what}, until {}", time::show(end))),
-            None => self.ok(what),
-        }
-    }
-
-    fn expect(&mut self, wanted: &KeySet, usable: &[&VerifyingKey]) {
-        for key in wanted.keys().iter().filter(|key| !usable.contains(&key.key())) {
-            self.error(format_args!("{} is not published and in force", describe(key.key())));
-        }
-    }
-
-    fn ok(&mut self, text: impl Display) {
-        self.table.row(GOOD, "ok", text);
-    }
-
-    fn warning(&mut self, text: impl Display) {
-        self.table.row(WARN, "warning", text);
-    }
-
-    fn error(&mut self, text: impl Display) {
-        self.failed = true;
-        self.table.row(BAD, "error", text);
-    }
-}
-
-fn describe(key: &VerifyingKey) -> String {
-    format!("{} key {}", key.algorithm(), key.thumbprint().unwrap_or_default())
 }
