@@ -141,6 +141,12 @@ impl Verifier {
         Self(Arc::new(config))
     }
 
+    /// Whether the configuration names the agent with this canonical id.
+    #[doc(hidden)]
+    pub fn is_named(&self, id: &str) -> bool {
+        self.0.named.contains(id)
+    }
+
     /// Whether both stem from one builder.
     #[doc(hidden)]
     pub fn is(&self, other: &Self) -> bool {
