@@ -1,5 +1,6 @@
 //! `agentsig publish`
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use agentsig::apertoid::{Policy, Zone};
 use agentsig::keys::{KeySet, PublishedKey};
 use agentsig::rfc9421::directory::{MEDIA_TYPE, WELL_KNOWN_PATH};
 use agentsig::{Clock, SigningKey, SystemClock, UnixTime};
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::{files, output, time};
 
@@ -45,7 +46,7 @@ pub(crate) struct Directory {
     /// When they expire
     #[arg(long, value_name = "TIME", value_parser = time::parse)]
     expires: Option<UnixTime>,
-    /// Replace this directory file in one step, instead of printing
+    /// Replace this directory file in one step, instead of printing. Missing folders are made
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
 }
@@ -58,6 +59,8 @@ impl Directory {
         let mut keys: Vec<PublishedKey> = Vec::new();
         for path in &self.key {
             for key in files::public_keys(path)?.keys() {
+                let is_public = key.key().thumbprint().is_some();
+                ensure!(is_public, "{}: a shared secret cannot be published", path.display());
                 if keys.iter().all(|listed| listed.key() != key.key()) {
                     let key = self
                         .not_before
@@ -72,7 +75,12 @@ impl Directory {
             Some(path) if !is_replaceable(path) => {
                 bail!("{} is not a public key directory, so it is not replaced", path.display())
             }
-            Some(path) => files::replace(path, &directory)?,
+            Some(path) => {
+                path.parent()
+                    .map_or(Ok(()), fs::create_dir_all)
+                    .with_context(|| format!("cannot create the folder for {}", path.display()))?;
+                files::replace(path, &directory)?;
+            }
             None => output::print(&directory)?,
         }
         output::message(format_args!(

@@ -127,3 +127,60 @@ fn every_command_has_examples_and_completions() {
         assert_has(&folder.ok(&format!("completions {shell}")), "previous-key");
     }
 }
+
+#[test]
+fn keygen_makes_a_key_that_signs_with_each_algorithm() {
+    let folder = Folder::new();
+    let kinds = [
+        ("ed25519", "ed25519", None),
+        ("ecdsa-p256-sha256", "ecdsa-p256-sha256", None),
+        ("es384 --pem", "ecdsa-p384-sha384", None),
+        ("rsa-pss-sha512", "rsa-pss-sha512", Some("PS512")),
+        ("RS256", "rsa-v1_5-sha256", Some("RS256")),
+    ];
+    for (flags, name, published) in kinds {
+        let thumbprint = folder.ok(&format!("keygen --alg {flags} --out {name}"));
+        let headers = folder
+            .ok(&format!("sign {} https://api.example/", WEB_BOT_AUTH.replace("agent.key", name)));
+        assert_has(&headers, &format!("alg=\"{name}\""));
+        assert_has(&headers, thumbprint.trim());
+        let directory: Value =
+            serde_json::from_str(&folder.ok(&format!("publish directory --key {name}"))).unwrap();
+        let key = &directory["keys"][0];
+        assert_eq!((key["alg"].as_str(), key.get("d")), (published, None));
+    }
+}
+
+#[test]
+fn keygen_makes_a_shared_secret_that_is_never_published() {
+    let folder = Folder::new();
+    let kid = folder.ok("keygen --alg hmac-sha256 --out shared");
+    let key = agentsig::SigningKey::from_file(folder.path("shared")).unwrap();
+    assert_eq!(key.algorithm().as_str(), "hmac-sha256");
+    assert_has(&folder.read("shared"), kid.trim());
+    assert_has(&folder.refused("publish directory --key shared"), "shared secret");
+}
+
+#[test]
+fn keygen_refuses_an_algorithm_that_the_file_could_not_keep() {
+    let folder = Folder::new();
+    let cases = [
+        ("RS256 --pem", "JWK"),
+        ("HS256 --pem", "--pem"),
+        ("ES256 --sigilum bob", "--sigilum"),
+        ("dsa", "ed25519"),
+    ];
+    for (flags, hint) in cases {
+        assert_has(&folder.refused(&format!("keygen --alg {flags} --out bad")), hint);
+        assert!(!folder.path("bad").exists());
+    }
+}
+
+#[test]
+fn missing_folders_are_made() {
+    let (folder, out) = (Folder::new(), "www/.well-known/http-message-signatures-directory");
+    let thumbprint = folder.ok("keygen --out private/keys/new.key");
+    folder.ok(&format!("publish directory --key private/keys/new.key --out {out}"));
+    assert_has(&folder.read(out), thumbprint.trim());
+    assert_has(&folder.refused("keygen --out agent.key/new.key"), "cannot create the folder");
+}
