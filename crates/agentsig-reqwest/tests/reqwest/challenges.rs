@@ -86,3 +86,17 @@ async fn a_site_that_refuses_the_unsigned_is_answered_and_remembered() {
     client.get(site.url("/")).send().await.unwrap();
     assert_eq!(site.agents(), ["", BOT, BOT]);
 }
+
+#[tokio::test]
+async fn a_request_for_the_wrong_origin_or_with_a_bad_signature_is_sent_once() {
+    let tamper = axum::middleware::map_request(async |mut request: axum::extract::Request| {
+        request.headers_mut().insert("accept", "changed".parse().unwrap());
+        request
+    });
+    let site = Site::with(WebBotAuth::new(Keys), |app| app.layer(tamper)).await;
+    let client = client(bot().cover(["accept"]).unwrap());
+    let post = || client.post(site.url("/")).header("accept", "*/*").body("order");
+    post().header("host", "other.test").send().await.unwrap();
+    post().send().await.unwrap();
+    assert_eq!(site.agents(), ["wrong_origin", "bad_signature"]);
+}

@@ -122,7 +122,7 @@ async fn a_challenge_is_answered_once_if_the_body_can_be_sent_again() {
     assert_eq!(requests.get(), 3);
     let hopeless = post_to(address, &SignLayer::new(stranger()), String::new()).await.unwrap();
     assert_eq!(hopeless.status(), 403);
-    assert!(requests.get() <= 5);
+    assert!(requests.get() <= 5, "a challenge is answered once at most");
 }
 
 #[tokio::test]
@@ -191,4 +191,19 @@ async fn an_origin_that_asks_on_a_success_is_signed_for_but_a_rate_limit_is_not_
         ["false", "true", "true"]
     );
     assert_eq!(calls.get(), 3);
+}
+
+#[tokio::test]
+async fn a_refusal_that_asks_for_nothing_new_is_not_repeated() {
+    for (configured, signer) in [(Some(SHOP), bot()), (None, stranger())] {
+        let requests = Counter::default();
+        let counter = requests.clone();
+        let count = map_response(move |response: Response| {
+            counter.add();
+            async { response }
+        });
+        let address = serve(|origin| app(configured.unwrap_or(origin)).layer(count)).await;
+        let response = post_to(address, &SignLayer::new(signer), String::from("order")).await;
+        assert_eq!((response.unwrap().status().as_u16(), requests.get()), (403, 1));
+    }
 }
