@@ -199,6 +199,9 @@ impl<R> WebBotAuth<R> {
             .with_nonce(nonce.map(str::to_owned))
             .with_covered(params.covered())
             .with_body_digests(digest::covered(params, &message)?);
+        // UCP may accept this very signature, and the two must keep one record of its use.
+        let serves_ucp = params.components().iter().any(|it| it.name() == "ucp-agent");
+        let claim = if serves_ucp { claim.shared() } else { claim };
         Ok((if self.require_body { claim.forbid_uncovered_body() } else { claim }, Lookup(url)))
     }
 
