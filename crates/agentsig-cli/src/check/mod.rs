@@ -55,7 +55,6 @@ impl Check {
             Some(path) => Settings::load(path)?,
             None => self.discovery.settings(),
         };
-        let resolver = || anyhow::Ok(config.resolver()?.build()?);
         let mut findings = Findings {
             table: Table::default(),
             failed: false,
@@ -63,17 +62,19 @@ impl Check {
             notice: Duration::from_hours(24 * u64::from(self.warn_days)),
         };
         let agent = self.agent.trim();
-        if agent.contains("://") {
-            // A resolver that requires signed directories judges them by its own clock.
-            let resolver = config.resolver()?.clock(findings.now).build()?;
+        let is_url = agent.contains("://");
+        // A resolver that requires signed directories judges them by its own clock.
+        let resolver = config.resolver().map(|it| if is_url { it.clock(findings.now) } else { it });
+        let resolver = resolver.and_then(|it| Ok(it.build()?)).map_err(|it| config.locate(it))?;
+        if is_url {
             directory::check(&agent.parse()?, &self.wanted()?, &resolver, &mut findings).await?;
         } else if let Some(namespace) = agent.strip_prefix("did:sigilum:") {
-            self.approval(namespace, &resolver()?, &mut findings).await?;
+            self.approval(namespace, &resolver, &mut findings).await?;
         } else if let Some(key_id) = agent.strip_prefix("aip:") {
-            self.secret(key_id, &resolver()?, &mut findings).await?;
+            self.secret(key_id, &resolver, &mut findings).await?;
         } else if agent.contains('@') {
             let agent = agent.strip_prefix("apertoid:").unwrap_or(agent);
-            self.records(agent, resolver()?, &mut findings).await?;
+            self.records(agent, resolver, &mut findings).await?;
         } else {
             bail!("an agent is an https URL, SELECTOR@DOMAIN, did:sigilum:NAMESPACE or aip:KEY_ID");
         }
