@@ -3,16 +3,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentsig_core::ConfigError;
-use futures_util::future::join_all;
-use redis::io::tcp::TcpSettings;
-use redis::{Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, ProtocolVersion};
 use tokio::sync::Semaphore;
 
-use crate::cluster::{Cluster, Layout};
-use crate::link::Link;
-use crate::store::{Servers, Store};
+use crate::servers::{Servers, Usage};
+use crate::store::Store;
 use crate::target::Target;
-use crate::{ConnectError, RedisNonceStore, eviction, tls};
+use crate::{ConnectError, RedisNonceStore, tls};
 
 /// Configures a [`RedisNonceStore`]. Mistakes are reported by [`connect`](Self::connect).
 ///
@@ -34,11 +30,13 @@ use crate::{ConnectError, RedisNonceStore, eviction, tls};
 pub struct RedisNonceStoreBuilder {
     urls: Vec<String>,
     cluster: bool,
+    sentinels: Option<Vec<String>>,
     namespace: String,
     timeout: Duration,
     clock_margin: Duration,
     max_in_flight: usize,
-    extra_cas: Vec<Vec<u8>>,
+    reserve_percent: u8,
+    tls: tls::Settings,
 }
 
 impl RedisNonceStoreBuilder {
@@ -46,12 +44,26 @@ impl RedisNonceStoreBuilder {
         Self {
             urls,
             cluster,
+            sentinels: None,
             namespace: "agentsig".into(),
             timeout: Duration::from_millis(250),
             clock_margin: Duration::from_secs(30),
             max_in_flight: 10_000,
-            extra_cas: Vec::new(),
+            reserve_percent: 25,
+            tls: tls::Settings::default(),
         }
+    }
+
+    /// Finds the server through these sentinels, and follows it when it fails over. The host in the
+    /// store's URL is then the name under which they monitor it. Each URL has its own login.
+    ///
+    /// ```
+    /// let builder = agentsig_redis::RedisNonceStore::builder("redis://:password@mymaster")
+    ///     .sentinels(["redis://a.example:26379", "redis://b.example:26379"]);
+    /// ```
+    pub fn sentinels(mut self, urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.sentinels.get_or_insert_default().extend(urls.into_iter().map(Into::into));
+        self
     }
 
     /// Sets what keys start with, `agentsig` by default. Servers that accept the same signatures
@@ -77,46 +89,58 @@ impl RedisNonceStoreBuilder {
         self
     }
 
-    /// Sets how many nonces may wait for Redis, 10,000 by default. Any more fail at once.
+    /// Sets how many commands may wait for Redis on behalf of strangers, 10,000 by default. Any
+    /// more fail at once. Named agents may have as many again.
     pub fn max_in_flight(mut self, max: usize) -> Self {
         self.max_in_flight = max;
         self
     }
 
-    /// Trusts these certificate authorities besides the system's: any number in PEM, or one in DER.
-    pub fn extra_ca(mut self, certificates: impl AsRef<[u8]>) -> Self {
-        self.extra_cas.push(certificates.as_ref().into());
+    /// Sets how much of each server's memory is kept for named agents, 25% by default. Strangers
+    /// are refused while less than that is free. With 0, none is kept.
+    pub fn reserve_percent(mut self, percent: u8) -> Self {
+        self.reserve_percent = percent;
         self
     }
 
-    /// Checks the settings, connects, and warns if a node's eviction policy could drop live nonces.
+    /// Trusts these certificate authorities besides the system's: any number in PEM, or one in DER.
+    pub fn extra_ca(mut self, certificates: impl AsRef<[u8]>) -> Self {
+        self.tls.extra_cas.push(certificates.as_ref().into());
+        self
+    }
+
+    /// Presents this certificate to servers and sentinels that ask for one. `chain` is PEM with the
+    /// client's own certificate first, and `key` is its private key in PEM.
+    pub fn client_cert(mut self, chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        self.tls.identity = Some((chain.as_ref().into(), key.as_ref().to_vec().into()));
+        self
+    }
+
+    /// Checks the settings and connects. It fails if the server is a replica, is a cluster's node
+    /// that was given as a single server, or does not let its user write the namespace. It warns if
+    /// an eviction policy could drop live nonces.
     ///
     /// The store's background tasks run on the current tokio runtime, which must outlive it. For
     /// TLS, aws-lc becomes the process's default rustls provider unless one is installed already.
     pub async fn connect(self) -> Result<RedisNonceStore, ConnectError> {
         self.check()?;
-        let targets = self.targets()?;
-        let servers = match &targets[..] {
-            [single] if !self.cluster => {
-                let connection = single.connect().await?;
-                eviction::check(single).await;
-                Servers::Single(Box::new(Link::new(single.clone(), Some(connection))))
-            }
-            _ => {
-                let layout = Layout::discover(&targets).await?;
-                let nodes: Vec<_> = layout.nodes.values().cloned().collect();
-                // First, so that its connections are made while the check runs.
-                let cluster = Cluster::new(targets, layout);
-                join_all(nodes.iter().map(eviction::check)).await;
-                Servers::Cluster(cluster)
-            }
+        let mut nodes = self.targets()?;
+        let sentinels = nodes.split_off(self.urls.len());
+        let usage = Usage { namespace: &self.namespace, reserve_percent: self.reserve_percent };
+        let servers = match (&nodes[..], &self.sentinels) {
+            ([primary], Some(_)) => Servers::sentinel(primary.clone(), sentinels, usage).await?,
+            ([single], None) if !self.cluster => Servers::single(single.clone(), usage).await?,
+            _ => Servers::cluster(nodes, usage).await?,
         };
+        let slots = || Semaphore::new(self.max_in_flight.min(Semaphore::MAX_PERMITS));
         Ok(RedisNonceStore(Arc::new(Store {
             servers,
             timeout: self.timeout,
             namespace: self.namespace,
             clock_margin: self.clock_margin,
-            in_flight: Semaphore::new(self.max_in_flight.min(Semaphore::MAX_PERMITS)),
+            reserve_percent: self.reserve_percent,
+            named: slots(),
+            strangers: slots(),
         })))
     }
 
@@ -129,33 +153,35 @@ impl RedisNonceStoreBuilder {
             "the timeout must be more than zero"
         } else if self.max_in_flight == 0 {
             "max_in_flight must be at least 1"
+        } else if self.reserve_percent > 99 {
+            "reserve_percent must be from 0 to 99"
+        } else if self.cluster && self.sentinels.is_some() {
+            "sentinels do not apply to a cluster, which fails over by itself"
         } else {
             return Ok(());
         };
         Err(ConfigError::new(problem))
     }
 
+    /// The servers, followed by the sentinels.
     fn targets(&self) -> Result<Vec<Target>, ConfigError> {
-        let nodes: Vec<_> = self.urls.iter().map(|url| parse(url)).collect::<Result<_, _>>()?;
-        let uses_tls = |node: &ConnectionInfo| matches!(node.addr(), ConnectionAddr::TcpTls { .. });
-        let roots = if nodes.iter().any(uses_tls) {
-            tls::prepare(&self.extra_cas)?
-        } else if self.extra_cas.is_empty() {
-            None
-        } else {
-            return Err(ConfigError::new("extra_ca needs a rediss:// URL"));
-        };
+        let urls = self.urls.iter().chain(self.sentinels.iter().flatten());
+        let mut all: Vec<_> =
+            urls.map(|url| Target::parse(url, self.timeout)).collect::<Result<_, _>>()?;
+        let secure = all.iter().filter(|target| target.uses_tls()).count();
+        if secure == 0 {
+            let needless = |name| Err(ConfigError::new(format!("{name} needs a rediss:// URL")));
+            return self.tls.given().map_or(Ok(all), needless);
+        }
         // Discovered nodes are reached in the same way as the one that named them.
-        if !nodes.iter().all(|node| uses_tls(node) == uses_tls(&nodes[0])) {
+        if self.cluster && secure < all.len() {
             return Err(ConfigError::new("a cluster's URLs must not mix redis:// and rediss://"));
         }
-        let target = |node| {
-            let Some(roots) = roots.clone() else { return Ok(Target::new(node, self.timeout)) };
-            let client = Client::build_with_tls(node, roots)
-                .map_err(|error| ConfigError::new("cannot set up TLS").with_source(error))?;
-            Ok(Target::new(client.get_connection_info().clone(), self.timeout))
-        };
-        nodes.into_iter().map(target).collect()
+        if let Some(certificates) = self.tls.prepare()? {
+            let mut secure = all.iter_mut().filter(|target| target.uses_tls());
+            secure.try_for_each(|target| target.use_certificates(certificates.clone()))?;
+        }
+        Ok(all)
     }
 }
 
@@ -169,22 +195,4 @@ impl fmt::Debug for RedisNonceStoreBuilder {
             .field("max_in_flight", &self.max_in_flight)
             .finish_non_exhaustive()
     }
-}
-
-/// No error quotes the URL, which may hold a password.
-fn parse(url: &str) -> Result<ConnectionInfo, ConfigError> {
-    // Such a URL may still parse, with part of its password as the host and port.
-    let credentials = url.split_once("://").and_then(|(_, rest)| rest.rsplit_once('@'));
-    if credentials.is_some_and(|(credentials, _)| credentials.contains(['/', '?', '#'])) {
-        return Err(ConfigError::new("percent-encode / ? # and @ in the Redis URL's password"));
-    }
-    let node = url.into_connection_info().map_err(|error| {
-        ConfigError::new("not a valid redis:// or rediss:// URL").with_source(error)
-    })?;
-    if matches!(node.addr(), ConnectionAddr::TcpTls { insecure: true, .. }) {
-        return Err(ConfigError::new("#insecure is not supported: trust the CA with extra_ca"));
-    }
-    // Every server and proxy speaks RESP2, and nothing here needs more.
-    let settings = node.redis_settings().clone().set_protocol(ProtocolVersion::RESP2);
-    Ok(node.set_redis_settings(settings).set_tcp_settings(TcpSettings::default().set_nodelay(true)))
 }

@@ -4,6 +4,7 @@
 //! requests while it dials a frozen one. With a [`Link`] to each, a node fails alone.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -15,12 +16,14 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 
-use crate::ConnectError;
-use crate::error::RecordError;
-use crate::link::{Link, Request};
+use crate::error::{ConnectError, RecordError};
+use crate::link::Link;
+use crate::request::Request;
 use crate::target::Target;
 
 const SLOTS: u16 = 16_384;
+/// Enough to find a key for a node that has a single slot.
+const MAX_PROBES: u32 = 1 << 18;
 const MAX_REDIRECTS: usize = 3;
 const REFRESH_PAUSE: Duration = Duration::from_millis(500);
 
@@ -64,16 +67,28 @@ impl Cluster {
         request: &mut Request,
     ) -> Result<Value, RecordError> {
         let reply = self.route(key, request).await;
-        if reply.is_err() {
+        if reply.as_ref().is_err_and(|error| !matches!(error, RecordError::Reserved)) {
             self.shared.stale.notify_one();
         }
         reply
     }
 
+    /// Each primary's address, with the first of the numbered keys that it owns.
+    pub(crate) fn probes(&self, key: impl Fn(u32) -> String) -> HashMap<String, String> {
+        let owners = self.shared.routes().owners.clone();
+        let mut probes = HashMap::new();
+        for (slots, link) in owners {
+            if let Entry::Vacant(entry) = probes.entry(link.target.address())
+                && let Some(key) = (0..MAX_PROBES).map(&key).find(|it| slots.contains(&slot(it)))
+            {
+                entry.insert(key);
+            }
+        }
+        probes
+    }
+
     async fn route(&self, key: &str, request: &mut Request) -> Result<Value, RecordError> {
-        // Keys hold no hash tag, so the whole key counts.
-        let slot = crc16::State::<crc16::XMODEM>::calculate(key.as_bytes()) % SLOTS;
-        let mut link = self.shared.routes().owner(slot).ok_or(RecordError::NoOwner)?;
+        let mut link = self.shared.routes().owner(slot(key)).ok_or(RecordError::NoOwner)?;
         for _ in 0..MAX_REDIRECTS {
             let reply = link.send(request).await;
             let Err(RecordError::Command(error)) = &reply else { return reply };
@@ -179,6 +194,11 @@ impl Layout {
         }
         (!layout.nodes.is_empty()).then_some(layout)
     }
+}
+
+/// Keys hold no hash tag, so the whole key counts.
+fn slot(key: &str) -> u16 {
+    crc16::State::<crc16::XMODEM>::calculate(key.as_bytes()) % SLOTS
 }
 
 fn split(address: &str) -> Option<(&str, u16)> {

@@ -19,25 +19,46 @@ pub enum ConnectError {
         /// What went wrong.
         source: BoxError,
     },
+    /// Redis answers, but is set up so that it would refuse what the store writes.
+    #[error("cannot use Redis at {address}: {cause}")]
+    #[non_exhaustive]
+    Unusable {
+        /// Its host and port.
+        address: String,
+        /// What is wrong, and how to mend it.
+        cause: String,
+    },
 }
 
-/// Why a nonce has no answer.
+/// Why a command has no answer.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RecordError {
     #[error("too many commands are waiting for Redis")]
     Busy,
+    #[error("what is left of Redis's memory is kept for agents that the operator has named")]
+    Reserved,
     #[error("Redis did not answer in time")]
     Timeout,
     #[error("there is no connection to Redis")]
     Disconnected(#[source] Arc<ConnectError>),
     #[error("the runtime on which the store connected has shut down")]
     Stopped,
-    #[error("no node of the Redis cluster serves this nonce's slot")]
+    #[error("no node of the Redis cluster serves this key's slot")]
     NoOwner,
-    #[error("Redis did not record the nonce")]
+    #[error("Redis did not carry out the command")]
     Command(#[from] RedisError),
     #[error("a reply from Redis was lost, so the nonce's record may be this request's own")]
     Unsure,
-    #[error("Redis answered SET with neither OK nor nil")]
+    #[error("Redis gave a reply of the wrong kind")]
     Reply,
+}
+
+impl RecordError {
+    /// The first word of the server's refusal, if it is one.
+    pub(crate) fn code(&self) -> Option<&str> {
+        match self {
+            Self::Command(error) => error.code(),
+            _ => None,
+        }
+    }
 }

@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, RedisError, RedisResult, Value};
+use redis::{InfoDict, RedisError, RedisResult, Value};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
-use crate::ConnectError;
-use crate::error::RecordError;
+use crate::error::{ConnectError, RecordError};
+use crate::request::Request;
+use crate::reserve::Share;
 use crate::target::Target;
 
 const MIN_PAUSE: Duration = Duration::from_millis(50);
@@ -22,20 +23,10 @@ const MAX_PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Link {
     pub(crate) target: Target,
+    pub(crate) strangers: Share,
     /// `None` until the first attempt to connect has ended.
     state: watch::Receiver<Option<State>>,
     keeper: JoinHandle<()>,
-}
-
-/// A command on its way, perhaps through several links.
-pub(crate) struct Request {
-    command: Cmd,
-    started: Instant,
-    timeout: Duration,
-    /// It follows a cluster's `ASK` redirect.
-    pub(crate) asking: bool,
-    /// An earlier copy may have been carried out.
-    pub(crate) resent: bool,
 }
 
 type State = Result<Arc<Connection>, Arc<ConnectError>>;
@@ -51,16 +42,41 @@ impl Link {
     /// Without a `connection`, it makes one in the background.
     pub(crate) fn new(target: Target, connection: Option<MultiplexedConnection>) -> Self {
         let (publish, state) = watch::channel(connection.map(Connection::new).map(Ok));
-        Self { keeper: tokio::spawn(keep(target.clone(), publish)), target, state }
+        Self {
+            keeper: tokio::spawn(keep(target.clone(), publish)),
+            target,
+            strangers: Share::new(),
+            state,
+        }
     }
 
     pub(crate) async fn send(&self, request: &mut Request) -> Result<Value, RecordError> {
-        let left = request.timeout.saturating_sub(request.started.elapsed());
+        let Some(reserve) = request.reserve else { return self.exchange(request).await };
+        let turn = self.strangers.admit(reserve, self.memory(request));
+        let _turn =
+            timeout(request.time_left(), turn).await.map_err(|_| RecordError::Timeout)??;
+        self.exchange(request).await
+    }
+
+    /// `INFO memory`, or `None` if the server does not tell.
+    async fn memory(&self, on_behalf: &Request) -> Result<Option<InfoDict>, RecordError> {
+        // A little less, so that a silent connection is noticed before the request gives up.
+        let time = on_behalf.time_left().mul_f64(0.9);
+        match self.exchange(&mut Request::optional(&["INFO", "memory"], time)).await {
+            Ok(reply) => Ok(redis::from_redis_value(reply).ok()),
+            Err(error) if error.code().is_some() => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn exchange(&self, request: &mut Request) -> Result<Value, RecordError> {
+        let left = request.time_left();
         let (mut state, mut used) = (self.state.clone(), None);
         let exchange = async {
             let reply = used.insert(current(&mut state).await?).query(request).await;
             // Servers and proxies close idle connections, which should not cost a request.
-            if reply.as_ref().is_err_and(RedisError::is_io_error) && state.changed().await.is_ok() {
+            let broke = reply.as_ref().is_err_and(RedisError::is_io_error);
+            if broke && request.repeatable && state.changed().await.is_ok() {
                 request.resent = true;
                 return Ok(used.insert(current(&mut state).await?).query(request).await?);
             }
@@ -76,12 +92,6 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         self.keeper.abort();
-    }
-}
-
-impl Request {
-    pub(crate) fn new(command: Cmd, timeout: Duration) -> Self {
-        Self { command, started: Instant::now(), timeout, asking: false, resent: false }
     }
 }
 
@@ -102,7 +112,11 @@ impl Connection {
             request.command.query_async(&mut redis).await
         };
         // Any other refusal may come from a demoted primary, whose name now points elsewhere.
-        if reply.as_ref().is_err_and(|it| !matches!(it.code(), Some("OOM" | "MOVED" | "ASK"))) {
+        let is_alarming = |error: &RedisError| match error.code() {
+            Some(code) => !request.optional && !matches!(code, "OOM" | "MOVED" | "ASK"),
+            None => true,
+        };
+        if reply.as_ref().is_err_and(is_alarming) {
             self.alarm.notify_one();
         }
         reply

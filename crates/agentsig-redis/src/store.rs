@@ -4,19 +4,20 @@ use std::time::Duration;
 
 use agentsig_core::BoxError;
 use agentsig_core::nonce::{Freshness, Nonce, NonceStore};
+use agentsig_core::resolve::Standing;
 use redis::Value;
 use tokio::sync::Semaphore;
 
-use crate::cluster::Cluster;
 use crate::error::RecordError;
-use crate::link::{Link, Request};
+use crate::request::Request;
+use crate::servers::Servers;
 use crate::{ConnectError, RedisNonceStoreBuilder};
 
 /// 136 years. Callers choose their lifetimes, and Redis refuses an expiry that overflows.
 const MAX_EXPIRY: Duration = Duration::from_secs(u32::MAX as u64);
 
-/// A [`NonceStore`] that several servers share. Clones use one connection to each node, which
-/// closes when the last is dropped.
+/// A [`NonceStore`] and a [`RateStore`](agentsig_policy::RateStore) that several servers share.
+/// Clones use one connection to each node, which closes when the last is dropped.
 #[derive(Clone)]
 pub struct RedisNonceStore(pub(crate) Arc<Store>);
 
@@ -25,12 +26,10 @@ pub(crate) struct Store {
     pub(crate) timeout: Duration,
     pub(crate) namespace: String,
     pub(crate) clock_margin: Duration,
-    pub(crate) in_flight: Semaphore,
-}
-
-pub(crate) enum Servers {
-    Single(Box<Link>),
-    Cluster(Cluster),
+    pub(crate) reserve_percent: u8,
+    /// Room for commands in flight, by standing.
+    pub(crate) named: Semaphore,
+    pub(crate) strangers: Semaphore,
 }
 
 impl RedisNonceStore {
@@ -68,21 +67,32 @@ impl fmt::Debug for RedisNonceStore {
 
 impl Store {
     async fn record(&self, nonce: &Nonce<'_>) -> Result<Freshness, RecordError> {
-        let _permit = self.in_flight.try_acquire().map_err(|_| RecordError::Busy)?;
         let key = format!("{}:v1:nonce:{}", self.namespace, hex::encode(nonce.key()));
         let expiry = nonce.ttl().saturating_add(self.clock_margin).min(MAX_EXPIRY);
         let mut command = redis::cmd("SET");
         command.arg(&key).arg(1).arg("NX").arg("PX").arg(expiry.as_millis() as u64);
         let mut request = Request::new(command, self.timeout);
-        let reply = match &self.servers {
-            Servers::Single(link) => link.send(&mut request).await?,
-            Servers::Cluster(cluster) => cluster.send(&key, &mut request).await?,
-        };
-        match reply {
+        match self.write(&key, nonce.standing(), &mut request).await? {
             Value::Okay => Ok(Freshness::New),
             Value::Nil if request.resent => Err(RecordError::Unsure),
             Value::Nil => Ok(Freshness::Replayed),
             _ => Err(RecordError::Reply),
         }
+    }
+
+    /// Sends a command that may create `key`, within the share of its agent's standing.
+    pub(crate) async fn write(
+        &self,
+        key: &str,
+        standing: Standing,
+        request: &mut Request,
+    ) -> Result<Value, RecordError> {
+        let (slots, reserve) = match standing {
+            Standing::Named => (&self.named, None),
+            Standing::Stranger => (&self.strangers, Some(self.reserve_percent)),
+        };
+        let _slot = slots.try_acquire().map_err(|_| RecordError::Busy)?;
+        request.reserve = reserve;
+        self.servers.send(key, request).await
     }
 }

@@ -1,13 +1,14 @@
 use std::time::Duration;
 
-use agentsig_core::BoxError;
+use agentsig_core::{BoxError, ConfigError};
 use redis::aio::MultiplexedConnection;
+use redis::io::tcp::TcpSettings;
 use redis::{
-    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, RedisError,
-    RedisResult,
+    AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue,
+    IntoConnectionInfo, ProtocolVersion, RedisError, RedisResult, TlsCertificates,
 };
 
-use crate::ConnectError;
+use crate::error::ConnectError;
 
 /// A TLS handshake and a login take several round trips, where a command takes one.
 const MIN_TIMEOUT: Duration = Duration::from_secs(1);
@@ -20,11 +21,53 @@ pub(crate) struct Target {
 }
 
 impl Target {
-    pub(crate) fn new(info: ConnectionInfo, timeout: Duration) -> Self {
-        Self { info, timeout: timeout.max(MIN_TIMEOUT) }
+    /// No error quotes the URL, which may hold a password.
+    pub(crate) fn parse(url: &str, timeout: Duration) -> Result<Self, ConfigError> {
+        // Such a URL may still parse, with part of its password as the host and port.
+        let credentials = url.split_once("://").and_then(|(_, rest)| rest.rsplit_once('@'));
+        if credentials.is_some_and(|(credentials, _)| credentials.contains(['/', '?', '#'])) {
+            return Err(ConfigError::new("percent-encode / ? # and @ in the Redis URL's password"));
+        }
+        let info = url.into_connection_info().map_err(|error| {
+            ConfigError::new("not a valid redis:// or rediss:// URL").with_source(error)
+        })?;
+        if matches!(info.addr(), ConnectionAddr::TcpTls { insecure: true, .. }) {
+            return Err(ConfigError::new("#insecure is not supported: trust the CA with extra_ca"));
+        }
+        // Every server and proxy speaks RESP2, and nothing here needs more.
+        let settings = info.redis_settings().clone().set_protocol(ProtocolVersion::RESP2);
+        let tcp = TcpSettings::default().set_nodelay(true);
+        let info = info.set_redis_settings(settings).set_tcp_settings(tcp);
+        Ok(Self { info, timeout: timeout.max(MIN_TIMEOUT) })
     }
 
-    /// Another node of the same cluster. An empty host stands for this node's own.
+    pub(crate) fn uses_tls(&self) -> bool {
+        matches!(self.info.addr(), ConnectionAddr::TcpTls { .. })
+    }
+
+    pub(crate) fn use_certificates(
+        &mut self,
+        certificates: TlsCertificates,
+    ) -> Result<(), ConfigError> {
+        let client = Client::build_with_tls(self.info.clone(), certificates)
+            .map_err(|error| ConfigError::new("cannot set up TLS").with_source(error))?;
+        self.info = client.get_connection_info().clone();
+        Ok(())
+    }
+
+    pub(crate) fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    /// Empty for a Unix socket.
+    pub(crate) fn host(&self) -> &str {
+        match self.info.addr() {
+            ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. } => host,
+            _ => "",
+        }
+    }
+
+    /// Another server that is reached in the same way. An empty host stands for this node's own.
     pub(crate) fn peer(&self, peer_host: &str, peer_port: u16) -> Self {
         let mut address = self.info.addr().clone();
         if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
@@ -44,7 +87,7 @@ impl Target {
     }
 
     pub(crate) async fn connect(&self) -> Result<MultiplexedConnection, ConnectError> {
-        self.open().await.map_err(|error| self.unavailable(without_arguments(error)))
+        self.open().await.map_err(|error| self.unavailable(explain(error, self.uses_tls())))
     }
 
     /// Runs one command, on a connection of its own.
@@ -69,10 +112,25 @@ impl Target {
     }
 }
 
-/// A server that does not know `AUTH` quotes the password in its complaint.
-fn without_arguments(error: RedisError) -> BoxError {
-    match error.to_string().split_once(", with args") {
-        Some((complaint, _)) => complaint.into(),
-        None => error.into(),
+/// The redis crate keeps only the text of TLS errors.
+fn explain(error: RedisError, tls: bool) -> BoxError {
+    let text = error.to_string();
+    let hung_up = error.is_connection_dropped()
+        && !error.is_connection_refusal()
+        && !error.is_timeout()
+        && !text.contains("invalid peer");
+    // A server that does not know `AUTH` quotes the password in its complaint.
+    if let Some((complaint, _)) = text.split_once(", with args") {
+        complaint.into()
+    } else if text.contains("CaUsedAsEndEntity") {
+        "its certificate is marked as a CA's, as `openssl req -x509` does by default; make one with \
+         `-addext basicConstraints=critical,CA:FALSE` and a subjectAltName, and give it as extra_ca"
+            .into()
+    } else if text.contains("received fatal alert") || (tls && hung_up) {
+        // The alert is lost if the server resets the connection before we have read it.
+        format!("{text}; if it demands a client certificate, check client_cert and client_key")
+            .into()
+    } else {
+        error.into()
     }
 }

@@ -1,41 +1,96 @@
-use agentsig_core::ConfigError;
-use base64::prelude::{BASE64_STANDARD, Engine};
-use redis::TlsCertificates;
-use rustls::RootCertStore;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
+//! The certificates that connections trust and present.
 
-/// Readies rustls, and gives the roots to trust if they are not just the system's.
-pub(crate) fn prepare(extra_cas: &[Vec<u8>]) -> Result<Option<TlsCertificates>, ConfigError> {
-    // The redis crate uses the process's default, and would panic if two providers were compiled in
-    // and neither installed. An error means that the application has chosen one.
-    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    if extra_cas.is_empty() {
-        return Ok(None);
+use agentsig_core::{ConfigError, text};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use redis::{ClientTlsConfig, TlsCertificates};
+use rustls::RootCertStore;
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+use zeroize::Zeroizing;
+
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub(crate) extra_cas: Vec<Vec<u8>>,
+    /// A chain of certificates, and its key.
+    pub(crate) identity: Option<(Vec<u8>, Zeroizing<Vec<u8>>)>,
+}
+
+impl Settings {
+    /// Readies rustls, and gives what differs from the redis crate's defaults, if anything does.
+    pub(crate) fn prepare(&self) -> Result<Option<TlsCertificates>, ConfigError> {
+        // The redis crate uses the process's default, and would panic if two providers were compiled
+        // in and neither installed. An error means that the application has chosen one.
+        let _ = default_provider().install_default();
+        let root_cert = (!self.extra_cas.is_empty()).then(|| self.roots()).transpose()?;
+        let client_tls =
+            self.identity.as_ref().map(|(chain, key)| identity(chain, key)).transpose()?;
+        let differs = root_cert.is_some() || client_tls.is_some();
+        Ok(differs.then_some(TlsCertificates { client_tls, root_cert }))
     }
-    // It also takes roots only as PEM, and in place of the system's.
-    let mut roots = rustls_native_certs::load_native_certs().certs;
-    roots.retain(is_usable);
-    for bytes in extra_cas {
-        let mut extra: Vec<_> =
-            CertificateDer::pem_slice_iter(bytes).collect::<Result<_, _>>().unwrap_or_default();
-        if extra.is_empty() {
-            extra.push(bytes.clone().into());
-        }
-        if !extra.iter().all(is_usable) {
-            return Err(ConfigError::new("extra_ca must be certificates in PEM, or one in DER"));
-        }
-        roots.extend(extra);
+
+    /// The name of a setting that is given, if any is.
+    pub(crate) fn given(&self) -> Option<&'static str> {
+        let extra_ca = (!self.extra_cas.is_empty()).then_some("extra_ca");
+        extra_ca.or(self.identity.as_ref().map(|_| "client_cert"))
     }
-    let pem: String = roots.iter().map(to_pem).collect();
-    Ok(Some(TlsCertificates { client_tls: None, root_cert: Some(pem.into()) }))
+
+    /// The redis crate takes roots only as PEM, and in place of the system's.
+    fn roots(&self) -> Result<Vec<u8>, ConfigError> {
+        let mut roots = rustls_native_certs::load_native_certs().certs;
+        roots.retain(is_usable);
+        for bytes in &self.extra_cas {
+            let extra = certificates(bytes);
+            if !extra.iter().all(is_usable) {
+                return Err(ConfigError::new(
+                    "extra_ca must be certificates in PEM, or one in DER",
+                ));
+            }
+            roots.extend(extra);
+        }
+        Ok(to_pem(&roots))
+    }
+}
+
+fn identity(chain: &[u8], key: &[u8]) -> Result<ClientTlsConfig, ConfigError> {
+    let (chain, client_key) = (certificates(chain), tidy(key));
+    // The parser's own error can quote a line of the key.
+    let key = PrivateKeyDer::from_pem_slice(&client_key)
+        .map_err(|_| ConfigError::new("client_key must be an unencrypted private key in PEM"))?;
+    CertifiedKey::from_der(chain.clone(), key, &default_provider()).map_err(|error| {
+        let message = match error {
+            rustls::Error::InconsistentKeys(_) => "client_key is not the key of client_cert",
+            rustls::Error::InvalidCertificate(_) => {
+                "client_cert must be X.509 version 3 certificates in PEM, or one in DER"
+            }
+            _ => "client_key is of a kind that TLS cannot use",
+        };
+        ConfigError::new(message).with_source(error)
+    })?;
+    Ok(ClientTlsConfig { client_cert: to_pem(&chain), client_key: client_key.to_vec() })
+}
+
+/// Those in PEM, or else the bytes as one in DER.
+fn certificates(bytes: &[u8]) -> Vec<CertificateDer<'static>> {
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&tidy(bytes)).collect();
+    found.ok().filter(|found| !found.is_empty()).unwrap_or_else(|| vec![bytes.to_vec().into()])
+}
+
+/// PEM in UTF-8 without indentation, however it was saved.
+fn tidy(bytes: &[u8]) -> Zeroizing<Vec<u8>> {
+    let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
+    Zeroizing::new(text).lines().map(str::trim).collect::<Vec<_>>().join("\n").into_bytes().into()
 }
 
 fn is_usable(root: &CertificateDer<'_>) -> bool {
     RootCertStore::empty().add(root.clone()).is_ok()
 }
 
-fn to_pem(root: &CertificateDer<'_>) -> String {
-    let base64 = BASE64_STANDARD.encode(root);
-    format!("-----BEGIN CERTIFICATE-----\n{base64}\n-----END CERTIFICATE-----\n")
+fn to_pem(certificates: &[CertificateDer<'_>]) -> Vec<u8> {
+    let block = |certificate| {
+        let base64 = BASE64_STANDARD.encode(certificate);
+        format!("-----BEGIN CERTIFICATE-----\n{base64}\n-----END CERTIFICATE-----\n")
+    };
+    certificates.iter().map(block).collect::<String>().into()
 }

@@ -15,7 +15,7 @@ const PASSWORD: &str = "31337";
 const EVICTING: &str = "maxmemory 100mb\nmaxmemory-policy volatile-lru";
 
 /// The result of connecting, and what was logged meanwhile.
-async fn connect(
+pub(crate) async fn connect(
     builder: RedisNonceStoreBuilder,
 ) -> (Result<RedisNonceStore, ConnectError>, String) {
     let log = tempfile::NamedTempFile::new().unwrap();
@@ -49,6 +49,12 @@ async fn settings_that_cannot_work_are_named_without_the_password() {
         (plain().namespace("{shop}"), "namespace"),
         (plain().timeout(Duration::ZERO), "timeout"),
         (plain().max_in_flight(0), "max_in_flight"),
+        (plain().reserve_percent(100), "reserve_percent"),
+        (plain().client_cert("", PASSWORD), "client_cert needs a rediss://"),
+        (single(at("rediss", "")).client_cert("", PASSWORD), "client_key must be"),
+        (plain().sentinels([""; 0]), "at least one URL"),
+        (plain().sentinels([at("http", "")]), "not a valid redis://"),
+        (RedisNonceStore::cluster([at("redis", "")]).sentinels([at("redis", "")]), "do not apply"),
         (RedisNonceStore::cluster([""; 0]), "at least one URL"),
         (RedisNonceStore::cluster([at("redis", ""), at("rediss", "")]), "must not mix"),
     ] {

@@ -4,15 +4,22 @@
 mod config;
 mod end_to_end;
 mod faults;
+mod file;
 mod proxy;
+mod rates;
+mod reserve;
+mod sentinel;
 mod server;
 mod site;
+mod start;
 mod store;
+mod tls;
 
 use std::error::Error;
 use std::time::{Duration, Instant};
 
 use agentsig_core::nonce::{Freshness, Nonce, NonceStore};
+use agentsig_core::resolve::Standing;
 use agentsig_core::{Clock, SystemClock};
 use agentsig_redis::{RedisNonceStore, RedisNonceStoreBuilder};
 
@@ -23,11 +30,19 @@ async fn patient(builder: RedisNonceStoreBuilder) -> RedisNonceStore {
     builder.timeout(PATIENCE).connect().await.unwrap()
 }
 
-/// Records a nonce for ten minutes.
 async fn record(store: &RedisNonceStore, value: &str) -> Result<Freshness, String> {
+    record_as(Standing::Stranger, store, value).await
+}
+
+/// Records a nonce for ten minutes.
+async fn record_as(
+    standing: Standing,
+    store: &RedisNonceStore,
+    value: &str,
+) -> Result<Freshness, String> {
     let now = SystemClock.now();
     let nonce = Nonce::new("https://bot.example", value, now, now + Duration::from_secs(600));
-    store.record(&nonce).await.map_err(|error| describe(&*error))
+    store.record(&nonce.with_standing(standing)).await.map_err(|error| describe(&*error))
 }
 
 async fn record_fresh(store: &RedisNonceStore) -> Result<Freshness, String> {

@@ -62,7 +62,7 @@ impl Proxy {
         self.refuse.store(true, SeqCst);
     }
 
-    /// Closes the connection in place of the next `OK`.
+    /// Closes the connection in place of the next `OK`, or the next 0 from a script.
     pub(crate) fn lose_next_ok(&self) {
         self.lose_reply.store(true, SeqCst);
     }
@@ -75,7 +75,8 @@ impl Proxy {
                 read = client.read(&mut command) => (&command[..read?], &mut redis),
                 read = redis.read(&mut reply) => (&reply[..read?], &mut client),
             };
-            if bytes.is_empty() || (bytes == b"+OK\r\n" && self.lose_reply.swap(false, SeqCst)) {
+            let succeeds = matches!(bytes, b"+OK\r\n" | b":0\r\n");
+            if bytes.is_empty() || (succeeds && self.lose_reply.swap(false, SeqCst)) {
                 return Ok(());
             }
             if number >= self.silent_below.load(SeqCst) {

@@ -43,6 +43,19 @@ impl Redis {
         RedisNonceStore::builder(self.url())
     }
 
+    /// Waits until the reply to `command` has `text` in it.
+    pub(crate) async fn wait_for(&self, command: &str, text: &str) {
+        eventually(text, async || self.run::<String>(command).contains(text)).await;
+    }
+
+    /// A replica of this server that has caught up.
+    pub(crate) async fn replica(&self, config: &str) -> Self {
+        self.run::<()>("CONFIG SET repl-diskless-sync-delay 0");
+        let replica = Self::start(&format!("replicaof 127.0.0.1 {}\n{config}", self.port)).await;
+        replica.wait_for("INFO replication", "master_link_status:up").await;
+        replica
+    }
+
     /// Runs a command over the server's Unix socket.
     pub(crate) fn run<T: FromRedisValue>(&self, command: &str) -> T {
         let client = redis::Client::open(format!("unix://{}/socket", self.dir.path().display()));
@@ -84,10 +97,12 @@ impl Redis {
         fs::write(self.dir.path().join("log"), "").unwrap();
         let mut command = Command::new("redis-server");
         command.arg("redis.conf").current_dir(&self.dir).stdin(Stdio::null());
+        command.args(self.config.contains("sentinel monitor").then_some("--sentinel"));
         self.child = Some(command.spawn().expect("redis-server is installed"));
         let mut ready = false;
         eventually("Redis is ready or has exited", async || {
-            ready = self.log().to_lowercase().contains("ready to accept connections");
+            let log = self.log().to_lowercase();
+            ready = log.contains("ready to accept connections") || log.contains("+monitor");
             ready || self.child.as_mut().unwrap().try_wait().unwrap().is_some()
         })
         .await;
@@ -171,6 +186,22 @@ impl Tls {
         fs::write(dir.path().join("key"), key.serialize_pem()).unwrap();
         fs::write(dir.path().join("ca"), ca.pem()).unwrap();
         Self { ca, dir }
+    }
+
+    /// Another certificate from the CA, and its key, in PEM.
+    pub(crate) fn client(&self) -> (String, String) {
+        let key = KeyPair::generate().unwrap();
+        let leaf = CertificateParams::new(["shop".into()]).unwrap().signed_by(&key, &self.ca);
+        (leaf.unwrap().pem(), key.serialize_pem())
+    }
+
+    /// Replaces the server's certificate with one from `openssl req -x509`, and gives it.
+    pub(crate) fn self_sign(&self, options: &str) -> Vec<u8> {
+        let request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=redis -keyout key -out cert";
+        let mut openssl = Command::new("openssl");
+        openssl.args(request.split(' ')).args(options.split(' ')).current_dir(&self.dir);
+        assert!(openssl.output().expect("openssl is installed").status.success());
+        fs::read(self.dir.path().join("cert")).unwrap()
     }
 
     pub(crate) fn config(&self) -> String {

@@ -8,6 +8,7 @@ use agentsig_core::nonce::NonceStore;
 use agentsig_core::resolve::{KeyResolver, ResolveError, Standing};
 use agentsig_core::sign::{OutgoingRequest, Signer};
 use agentsig_core::{VerifiedAgent, Verifier};
+use agentsig_policy::{Policy, PolicyBuilder};
 use agentsig_schemes::web_bot_auth::{WebBotAuth, WebBotAuthSigner};
 use agentsig_tower::VerifyLayer;
 use axum::body::Body;
@@ -24,7 +25,7 @@ const ORIGIN: &str = "https://api.example.com";
 /// hyper serves 200 streams on each.
 const CONNECTIONS: usize = 5;
 
-static KEY: LazyLock<SigningKey> = LazyLock::new(SigningKey::generate);
+pub(crate) static KEY: LazyLock<SigningKey> = LazyLock::new(SigningKey::generate);
 
 /// Every agent publishes the same key.
 struct OneKey(KeySet);
@@ -50,6 +51,8 @@ pub(crate) async fn signed(agent: &str) -> Parts {
 pub(crate) enum Answer {
     Admitted,
     Replayed,
+    /// A 429 with this many seconds in `Retry-After`.
+    Limited(u64),
     /// A 503 with `Retry-After`.
     Unavailable,
 }
@@ -62,6 +65,13 @@ pub(crate) struct Site {
 
 impl Site {
     pub(crate) async fn start(store: impl NonceStore) -> Self {
+        Self::with_policy(store, |policy| policy).await
+    }
+
+    pub(crate) async fn with_policy(
+        store: impl NonceStore,
+        policy: impl FnOnce(PolicyBuilder) -> PolicyBuilder,
+    ) -> Self {
         let keys = OneKey(KeySet::new([KEY.verifying_key().clone()]));
         let verifier = Verifier::builder(ORIGIN).scheme(WebBotAuth::new(keys));
         let verifier = verifier.name_agents([NAMED]).nonce_store(store).build().unwrap();
@@ -70,7 +80,9 @@ impl Site {
         let handler = async move |_: VerifiedAgent| {
             count.fetch_add(1, SeqCst);
         };
-        let app = Router::new().route("/", get(handler)).layer(VerifyLayer::new(verifier));
+        let policy = policy(Policy::builder(&verifier)).build().unwrap();
+        let app =
+            Router::new().route("/", get(handler)).layer(VerifyLayer::new(verifier).policy(policy));
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         tokio::spawn(axum::serve(listener, app).into_future());
@@ -93,7 +105,10 @@ impl Site {
         let response = connection.send_request(request).await.unwrap();
         match response.status() {
             StatusCode::OK => Answer::Admitted,
-            StatusCode::TOO_MANY_REQUESTS => Answer::Replayed,
+            StatusCode::TOO_MANY_REQUESTS => match response.headers().get(RETRY_AFTER) {
+                Some(secs) => Answer::Limited(secs.to_str().unwrap().parse().unwrap()),
+                None => Answer::Replayed,
+            },
             StatusCode::SERVICE_UNAVAILABLE if response.headers().contains_key(RETRY_AFTER) => {
                 Answer::Unavailable
             }
