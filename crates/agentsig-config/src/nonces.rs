@@ -4,9 +4,11 @@ use std::path::{Path, PathBuf};
 
 use agentsig_core::VerifierBuilder;
 use agentsig_core::nonce::MemoryNonceStore;
+use agentsig_policy::PolicyBuilder;
 use agentsig_redis::{RedisNonceStore, RedisNonceStoreBuilder};
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
+use zeroize::Zeroizing;
 
 use crate::files;
 use crate::values::{Chain, Secs, Sensitive};
@@ -17,11 +19,15 @@ pub(crate) struct Nonces {
     memory_capacity: Option<usize>,
     redis: Option<Sensitive>,
     redis_cluster: Option<Vec<Sensitive>>,
+    sentinels: Option<Vec<Sensitive>>,
     namespace: Option<String>,
     timeout_secs: Option<Secs>,
     clock_margin_secs: Option<Secs>,
     max_in_flight: Option<usize>,
+    reserve_percent: Option<u8>,
     extra_ca: Option<PathBuf>,
+    client_cert: Option<PathBuf>,
+    client_key: Option<PathBuf>,
 }
 
 /// A nonce store that has yet to connect.
@@ -32,35 +38,61 @@ pub enum Store {
     Redis(RedisNonceStoreBuilder),
 }
 
+/// A store that is ready. Clones share it.
+#[derive(Clone)]
+pub enum OpenStore {
+    /// For one process.
+    Memory(MemoryNonceStore),
+    /// For several.
+    Redis(RedisNonceStore),
+}
+
 impl Nonces {
     pub(crate) fn store(&self, folder: &Path) -> Result<Store> {
         let url = |url: &Sensitive| url.read(folder).map(|url| url.to_string());
+        let urls = |urls: &Vec<Sensitive>| urls.iter().map(url).collect::<Result<Vec<_>>>();
         let redis = match (&self.redis, &self.redis_cluster) {
             (None, None) => return self.memory().map(Store::Memory),
-            (Some(server), None) => RedisNonceStore::builder(url(server)?),
-            (None, Some(nodes)) => {
-                RedisNonceStore::cluster(nodes.iter().map(url).collect::<Result<Vec<_>>>()?)
-            }
+            (Some(server), None) => RedisNonceStore::builder(url(server).context("redis")?),
+            (None, Some(nodes)) => RedisNonceStore::cluster(urls(nodes).context("redis_cluster")?),
             (Some(_), Some(_)) => bail!("give redis or redis_cluster, not both"),
         };
         ensure!(self.memory_capacity.is_none(), "memory_capacity does not apply to Redis");
         let authorities =
             self.extra_ca.as_ref().map(|path| files::certificates(&folder.join(path)));
+        let sentinels = self.sentinels.as_ref().map(urls).transpose().context("sentinels")?;
         let redis = redis
+            .with(sentinels, RedisNonceStoreBuilder::sentinels)
+            .with(self.reserve_percent, RedisNonceStoreBuilder::reserve_percent)
             .with(self.namespace.as_ref(), RedisNonceStoreBuilder::namespace)
             .with_secs(self.timeout_secs, RedisNonceStoreBuilder::timeout)
             .with_secs(self.clock_margin_secs, RedisNonceStoreBuilder::clock_margin)
             .with(self.max_in_flight, RedisNonceStoreBuilder::max_in_flight);
-        let authorities = authorities.transpose()?.unwrap_or_default();
+        let read = |path: &PathBuf| files::read(&folder.join(path)).map(Zeroizing::new);
+        let redis = match (&self.client_cert, &self.client_key) {
+            (Some(chain), Some(key)) => redis
+                .client_cert(read(chain).context("client_cert")?, read(key).context("client_key")?),
+            (Some(_), None) => bail!("client_cert needs client_key"),
+            (None, Some(_)) => bail!("client_key needs client_cert"),
+            (None, None) => redis,
+        };
+        let authorities = authorities.transpose().context("extra_ca")?.unwrap_or_default();
         Ok(Store::Redis(authorities.iter().fold(redis, RedisNonceStoreBuilder::extra_ca)))
     }
 
     fn memory(&self) -> Result<MemoryNonceStore> {
+        ensure!(
+            self.sentinels.is_none(),
+            "sentinels needs redis too, with the primary's name as its host: \"redis://mymaster\""
+        );
         // Whoever sets one of these believes that their nodes share a store.
         let for_redis = self.namespace.is_some()
             || self.timeout_secs.is_some()
             || self.clock_margin_secs.is_some()
             || self.max_in_flight.is_some()
+            || self.reserve_percent.is_some()
+            || self.client_cert.is_some()
+            || self.client_key.is_some()
             || self.extra_ca.is_some();
         ensure!(!for_redis, "every key but memory_capacity needs redis or redis_cluster");
         ensure!(self.memory_capacity != Some(0), "memory_capacity must be at least 1");
@@ -71,9 +103,32 @@ impl Nonces {
 impl Store {
     /// Connects, and gives the store to the verifier.
     pub async fn connect(self, verifier: VerifierBuilder) -> Result<VerifierBuilder> {
+        Ok(self.open().await?.nonces(verifier))
+    }
+
+    /// Connects.
+    pub async fn open(self) -> Result<OpenStore> {
         Ok(match self {
-            Self::Memory(memory) => verifier.nonce_store(memory),
-            Self::Redis(redis) => verifier.nonce_store(redis.connect().await?),
+            Self::Memory(memory) => OpenStore::Memory(memory),
+            Self::Redis(redis) => OpenStore::Redis(redis.connect().await?),
         })
+    }
+}
+
+impl OpenStore {
+    /// Has the verifier record its nonces here.
+    pub fn nonces(&self, verifier: VerifierBuilder) -> VerifierBuilder {
+        match self {
+            Self::Memory(memory) => verifier.nonce_store(memory.clone()),
+            Self::Redis(redis) => verifier.nonce_store(redis.clone()),
+        }
+    }
+
+    /// Has the policy share its rates through Redis, if that is the store. Call it only for a policy
+    /// that has rates: it fails if Redis refuses what they need, though not if Redis is silent.
+    pub async fn rates(&self, policy: PolicyBuilder) -> Result<PolicyBuilder> {
+        let Self::Redis(redis) = self else { return Ok(policy) };
+        redis.check_rates().await?;
+        Ok(policy.rate_store(redis.clone()))
     }
 }
