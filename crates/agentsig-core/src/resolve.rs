@@ -5,6 +5,7 @@ use std::future::ready;
 use std::sync::Arc;
 
 use crate::keys::{KeySet, Secret, VerifyingKey};
+pub use crate::waited::time_waited;
 use crate::{BoxError, Failure, Reason};
 
 /// Finds the keys of a claimed agent. Implement the methods for the sources that you have, and
@@ -14,6 +15,7 @@ use crate::{BoxError, Failure, Reason};
 ///
 /// - Strangers choose every argument, before any signature is checked. Bound the time, memory and
 ///   number of lookups, and fetch only from addresses that strangers may reach.
+/// - Take [`time_waited`] off each wait, so that all lookups of one request share one deadline.
 /// - Answer for the name asked and no other. A key found under one name says nothing about another.
 /// - "There is none" is an empty answer, and "I cannot tell" is an error. Never swap the two.
 pub trait KeyResolver: Send + Sync + 'static {

@@ -22,6 +22,7 @@ use crate::sources::Sources;
 ///
 /// - Concurrent misses share one lookup, which outlives a cancelled request. A request in the last
 ///   quarter of an entry's life starts a refresh and does not wait for it.
+/// - All lookups of one request share one deadline of 5 s, or 10 s for the claims feed.
 /// - A cached key that is unknown, has expired or does not match the signature is looked up again,
 ///   at most once a minute. Other requests go on using the cached answer meanwhile.
 /// - A failed lookup is not repeated at once. Failures and empty answers are cached apart from

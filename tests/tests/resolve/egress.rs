@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::Stdio;
 
+use agentsig::{SigningKey, WebBotAuthSigner};
 use agentsig_core::resolve::{KeyResolver, Standing::Stranger};
 use agentsig_resolve::{Resolver, ResolverBuilder};
 use agentsig_tests::eventually;
@@ -115,6 +116,29 @@ async fn a_proxy_that_refuses_is_not_bypassed() {
     let message = assert_fails(resolver.directory(&url, "", Stranger).await, "it answered 403");
     assert!(message.contains(&format!("proxy at 127.0.0.1:{}", proxy.port)), "{message}");
     assert_eq!(world.web.connections(), 0);
+}
+
+#[tokio::test]
+#[ignore = "needs tinyproxy"]
+async fn the_configuration_names_the_proxy_and_may_keep_its_url_in_a_file() {
+    let ((world, url), key) = (serving().await, SigningKey::generate());
+    world.web.respond(directory_of(key.verifying_key()));
+    let proxy = Tinyproxy::start(&format!("BasicAuth shop {PASSWORD}")).await;
+    let config = format!(
+        "origins = ['https://shop.test']\n[web_bot_auth]\n[discovery]\nproxy = {{ file = 'url' }}\n\
+         nameservers = ['{}']\nextra_ca = 'ca'\ndangerous_allow_networks = ['127.0.0.1']\n\
+         lookup_timeout_secs = 60",
+        world.dns.address()
+    );
+    let login = proxy.url(&format!("shop:{PASSWORD}@127.0.0.1"));
+    for (name, text) in [("agentsig.toml", config), ("url", login), ("ca", world.ca.pem())] {
+        fs::write(proxy.dir.path().join(name), text).unwrap();
+    }
+    let config = agentsig_config::Config::load(proxy.dir.path().join("agentsig.toml")).unwrap();
+    let (verifier, signer) = (config.verifier().await.unwrap(), WebBotAuthSigner::new(key, &url));
+    let verdict = crate::deadline::verify(&verifier, &signer.unwrap()).await;
+    assert_eq!(verdict.agent().map(|agent| agent.id()), Some(&*url), "{verdict:?}");
+    assert_eq!(proxy.tunnels(), [world.web.address().to_string()]);
 }
 
 #[tokio::test]

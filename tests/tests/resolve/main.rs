@@ -3,6 +3,7 @@
 mod approvals;
 mod cache;
 mod config;
+mod deadline;
 mod directories;
 mod dns;
 mod egress;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use agentsig_core::resolve::{ResolveError, Standing};
+use agentsig_core::resolve::{ResolveError, Standing, time_waited};
 use tokio::time::Instant;
 
 use super::context::Context;
@@ -139,7 +139,8 @@ impl<L: Lookup> Cached<L> {
         seen: Option<&Arc<Entry<L::Value>>>,
     ) -> Result<Arc<Entry<L::Value>>, ResolveError> {
         let timeout = L::timeout(&self.0.context.limits);
-        let deadline = Instant::now() + timeout;
+        // With no time left the lookup still starts, so that the next request finds its answer.
+        let deadline = Instant::now() + timeout.saturating_sub(time_waited());
         let cause = loop {
             let flight = match self.0.start(name, standing, seen)? {
                 Next::Landed(entry) => return Ok(entry),

@@ -55,6 +55,7 @@ impl HostBudget {
 
     /// Takes back a fetch that found a real agent, so that a host may have any number of those. A
     /// new query is no new agent.
+    #[cfg(feature = "https")]
     pub(super) fn refund(&self, share: &HostShare) {
         if share.part != Varied::Query
             && let Some(spent) = self.counts().spent.get_mut(&self.hasher.hash_one(share))
