@@ -2,10 +2,17 @@
 
 mod bodies;
 mod composition;
+mod crowding;
 mod directory;
+mod headers;
 mod modes;
+mod nesting;
+mod rates;
+mod refusals;
+mod replacing;
 mod request_view;
 mod responses;
 mod routes;
+mod rules;
 mod sign;
 mod support;

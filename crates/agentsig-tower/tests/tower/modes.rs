@@ -134,3 +134,15 @@ async fn as_a_route_layer_it_leaves_unknown_paths_alone() {
     assert_eq!(app.clone().oneshot(get("/")).await.unwrap().status(), 403);
     assert_eq!(app.oneshot(get("/nowhere")).await.unwrap().status(), 404);
 }
+
+#[tokio::test]
+async fn a_layer_can_ask_unsigned_callers_for_signatures() {
+    let asking = layer(Mode::Optional).ask_for_signatures();
+    let asks = async |layer, request| {
+        echo(layer, request).await.headers().contains_key("accept-signature")
+    };
+    assert!(asks(&asking, get("/")).await);
+    assert!(!asks(&asking, signed_get(bot(), "/").await).await);
+    let silent = layer(Mode::Optional);
+    assert!(!asks(&silent, get("/")).await);
+}

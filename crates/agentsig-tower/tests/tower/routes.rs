@@ -1,6 +1,6 @@
 //! Extractors, and routes for certain agents.
 
-use agentsig_core::{Mode, Reason, Verdict, VerifiedAgent};
+use agentsig_core::{Mode, Part, Reason, Verdict, VerifiedAgent};
 use agentsig_tower::RequireAgentLayer;
 use axum::{Router, routing};
 use tower::ServiceExt;
@@ -70,4 +70,34 @@ async fn of_two_signatures_the_one_that_the_route_wants_is_the_agent() {
         let request = sign(partner(), signed_get(bot(), path).await, Some(b"")).await;
         assert_eq!(text(call(request).await).await, expected);
     }
+}
+
+#[tokio::test]
+async fn a_route_can_require_what_is_covered_of_any_agent() {
+    let strict = RequireAgentLayer::any().require([Part::Method, Part::Path]);
+    let app =
+        Router::new().route("/", routing::get(whoami).layer(strict)).layer(layer(Mode::Optional));
+    assert_eq!(text(app.clone().oneshot(signed_get(bot(), "/").await).await.unwrap()).await, BOT);
+    let mut weak = get("/");
+    sign_by_hand(&mut weak, "sig1", BOT, &key(), &["@method"], 0);
+    let refusal = app.clone().oneshot(weak).await.unwrap();
+    assert_eq!(outcome(&refusal), (403, Some(Reason::InsufficientCoverage)));
+    assert!(refusal.headers()["accept-signature"].to_str().unwrap().contains("\"@path\""));
+    assert_eq!(outcome(&app.oneshot(get("/")).await.unwrap()), (403, None));
+}
+
+#[tokio::test]
+async fn a_route_takes_wildcards_and_names_an_id_that_can_match_nobody() {
+    let (log, _guard) = capture_log();
+    let call = async |id| {
+        let route = routing::get(whoami).layer(RequireAgentLayer::new([id]));
+        let app = Router::new().route("/", route).layer(layer(Mode::Optional));
+        app.oneshot(signed_get(bot(), "/").await).await.unwrap()
+    };
+    assert_eq!(text(call("https://*.example").await).await, BOT);
+    let refusal = call("bot.example").await;
+    assert_eq!(outcome(&refusal), (403, Some(Reason::NotAllowed)));
+    let detail = refusal.extensions().get::<Verdict>().unwrap().failure().unwrap().detail();
+    assert!(detail.ends_with(r#"did you mean "https://bot.example"?"#), "{detail}");
+    assert!(log().contains("ERROR") && log().contains("did you mean"));
 }

@@ -10,11 +10,14 @@ use std::{io, mem};
 use agentsig_core::keys::{KeySet, Secret, SigningKey};
 use agentsig_core::resolve::{KeyResolver, ResolveError, Standing};
 use agentsig_core::sign::{OutgoingRequest, Signer};
-use agentsig_core::{Limits, Mode, Reason, Verdict, VerifiedAgent, Verifier, VerifierBuilder};
+use agentsig_core::{
+    Clock, Limits, Mode, Reason, SystemClock, Verdict, VerifiedAgent, Verifier, VerifierBuilder,
+};
 use agentsig_schemes::aip::{Aip, AipSigner};
 use agentsig_schemes::web_bot_auth::{WebBotAuth, WebBotAuthSigner};
 use agentsig_tower::{Body, VerifyLayer};
 use axum::Router;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, Request, Response, Version};
@@ -47,7 +50,7 @@ impl KeyResolver for Keys {
     }
 }
 
-fn key() -> SigningKey {
+pub(crate) fn key() -> SigningKey {
     SigningKey::from_ed25519_seed(&[7; 32])
 }
 
@@ -107,6 +110,66 @@ pub(crate) async fn sign<B>(
 
 pub(crate) async fn signed_get(signer: impl Signer, path: &str) -> Request<Full<Bytes>> {
     sign(signer, get(path), Some(b"")).await
+}
+
+/// Adds a Web Bot Auth signature, made `age` seconds ago, over exactly `covered` and what it must.
+/// The base is written out here, so that our own signer has no part in it.
+pub(crate) fn sign_by_hand<B>(
+    request: &mut Request<B>,
+    label: &str,
+    agent: &str,
+    key: &SigningKey,
+    covered: &[&str],
+    age: u64,
+) {
+    let (created, nonce) = (SystemClock.now().as_secs() - age, rand::random::<u64>());
+    let member = format!("\"signature-agent\";key=\"{label}\"");
+    let mut components =
+        vec![("\"@authority\"".into(), "shop.example".into()), (member, format!("{agent:?}"))];
+    for &name in covered {
+        let lines = request.headers().get_all(name).iter().map(|line| line.to_str().unwrap());
+        components.push((
+            format!("{name:?}"),
+            match name {
+                "@method" => request.method().to_string(),
+                "@path" => request.uri().path().to_owned(),
+                "@target-uri" => request.uri().to_string(),
+                _ => lines.collect::<Vec<_>>().join(", "),
+            },
+        ));
+    }
+    let names: Vec<_> = components.iter().map(|(name, _)| name.as_str()).collect();
+    let (names, expires, id) =
+        (names.join(" "), created + 60, key.verifying_key().thumbprint().unwrap());
+    let params = format!(
+        r#"({names});created={created};expires={expires};keyid="{id}";nonce="{nonce}";tag="web-bot-auth""#
+    );
+    let lines: String =
+        components.iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
+    let signature = key.sign_local(format!("{lines}\"@signature-params\": {params}").as_bytes());
+    let signature = format!(":{}:", BASE64_STANDARD.encode(signature.unwrap()));
+    for (name, value) in [
+        ("signature-agent", format!("{agent:?}")),
+        ("signature-input", params),
+        ("signature", signature),
+    ] {
+        request.headers_mut().append(name, format!("{label}={value}").parse().unwrap());
+    }
+}
+
+/// The verdict and the headers that the application behind `layer` gets, if it gets the request.
+pub(crate) async fn seen(
+    layer: &VerifyLayer,
+    request: Request<Full<Bytes>>,
+) -> Option<(Verdict, HeaderMap)> {
+    let service = service_fn(async |request: Request<_>| {
+        let mut response = Response::new(String::new());
+        response.extensions_mut().insert(request.into_parts().0);
+        Ok::<_, Infallible>(response)
+    });
+    let mut response = layer.layer(service).oneshot(request).await.unwrap();
+    let mut head = response.extensions_mut().remove::<http::request::Parts>()?;
+    Some((head.extensions.remove().unwrap(), head.headers))
 }
 
 /// The response of a service behind `layer` that sends back the request's body and extensions.
