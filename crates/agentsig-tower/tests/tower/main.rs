@@ -7,6 +7,7 @@ mod directory;
 mod headers;
 mod modes;
 mod nesting;
+mod paths;
 mod rates;
 mod refusals;
 mod replacing;

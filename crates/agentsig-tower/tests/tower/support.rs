@@ -281,7 +281,8 @@ pub(crate) async fn send(
 /// What this thread logs while the guard lives.
 pub(crate) fn capture_log() -> (impl Fn() -> String, impl Drop) {
     let file = tempfile::NamedTempFile::new().unwrap();
-    let subscriber = tracing_subscriber::fmt().with_writer(file.reopen().unwrap()).finish();
+    let subscriber =
+        tracing_subscriber::fmt().with_ansi(false).with_writer(file.reopen().unwrap()).finish();
     // With a single subscriber, tracing lets other threads cache that nobody is listening.
     let second = tracing::Dispatch::new(tracing_subscriber::registry());
     let guard = Box::new((tracing::subscriber::set_default(subscriber), second));
