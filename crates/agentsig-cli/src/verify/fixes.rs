@@ -49,7 +49,7 @@ pub(super) fn likely_fix(
         }
         Reason::Replayed => "draw a new nonce for every signature, retries included",
         Reason::Unsupported => "sign without the feature that is named",
-        Reason::NotAllowed => "add the agent's id to allow, if it is welcome",
+        Reason::NotAllowed => "add the agent's id to allow, or take it off deny, if it is welcome",
         Reason::UnknownKey => match signature.scheme() {
             sigilum::NAME => {
                 "anyone can make a certificate, so approve the key if you trust it: under [sigilum], or here with --approve NAMESPACE=PUBLIC_KEY"

@@ -6,7 +6,7 @@ use std::time::Duration;
 use agentsig::apertoid::Zone;
 use agentsig::keys::{KeySet, Secret, VerifyingKey};
 use agentsig::resolve::{
-    Approvals, ResolveError, ResolverBuilder, Secrets, Source, Standing, TxtRecords,
+    Approvals, KeyFormat, ResolveError, ResolverBuilder, Secrets, Source, Standing, TxtRecords,
 };
 use agentsig::sigilum::parse_public_key;
 use agentsig::{KeyResolver, Resolver, UnixTime, WebBotAuth};
@@ -98,6 +98,19 @@ impl KeyResolver for Keys {
         match &self.local {
             Some(keys) => Ok(keys.clone()),
             None => self.resolver.directory(url, key_id, standing).await,
+        }
+    }
+
+    async fn key_set(
+        &self,
+        url: &str,
+        format: KeyFormat,
+        key_id: &str,
+        standing: Standing,
+    ) -> Result<KeySet, ResolveError> {
+        match &self.local {
+            Some(keys) => Ok(keys.clone()),
+            None => self.resolver.key_set(url, format, key_id, standing).await,
         }
     }
 

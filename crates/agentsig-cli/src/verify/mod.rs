@@ -5,6 +5,7 @@ mod fixes;
 mod keys;
 mod pasted;
 mod report;
+mod ruling;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -19,6 +20,7 @@ use self::diagnose::Diagnosis;
 use self::keys::{KeyFlags, Keys};
 use self::pasted::Pasted;
 use self::report::Report;
+use self::ruling::Ruling;
 use crate::discovery::DiscoveryFlags;
 use crate::{files, time};
 
@@ -31,6 +33,7 @@ Examples:
 /// Verify a raw HTTP request, and explain the result
 ///
 /// Nonces are neither looked up nor recorded, so a request can be verified any number of times.
+/// With --config it also names the rule that matches, and says whether the request would pass.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Verify {
@@ -70,10 +73,13 @@ impl Verify {
         let Pasted { request, mut notes, .. } = pasted;
         let now = self.at.unwrap_or(SystemClock.now());
         let (keys, verifier) = match &self.config {
-            Some(path) => self.verifier(&config, now).with_context(|| files::name(path))?,
+            Some(_) => self.verifier(&config, now).map_err(|error| config.locate(error))?,
             None => self.verifier(&config, now)?,
         };
-        let verdict = verifier.verify(&request).await;
+        let mut verdict = verifier.verify(&request).await;
+        let ruling =
+            self.config.as_ref().map(|_| Ruling::of(&config, &verifier, &request, &mut verdict));
+        let ruling = ruling.transpose().map_err(|error| config.locate(error))?;
         notes.extend(self.keys.note());
 
         let mut diagnoses = Vec::new();
@@ -86,7 +92,7 @@ impl Verify {
                 _ => Diagnosis::default(),
             });
         }
-        let report = Report::new(&request, &verdict, diagnoses, notes);
+        let report = Report::new(&request, &verdict, diagnoses, notes, ruling);
         if self.json {
             report.print_json()?
         } else {

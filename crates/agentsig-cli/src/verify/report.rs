@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use super::diagnose::{Diagnosis, Mistake};
 use super::fixes;
+use super::ruling::Ruling;
 use crate::output::{self, BAD, GOOD, PLAIN, Table, WARN};
 use crate::time;
 
@@ -21,6 +22,9 @@ pub(super) struct Report<'v> {
     agent: Option<&'v str>,
     signatures: Vec<Signature<'v>>,
     notes: Vec<String>,
+    /// With a configuration only.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ruling: Option<Ruling>,
     #[serde(skip)]
     request: String,
 }
@@ -62,6 +66,7 @@ impl<'v> Report<'v> {
         verdict: &'v Verdict,
         diagnoses: Vec<Diagnosis>,
         notes: Vec<String>,
+        ruling: Option<Ruling>,
     ) -> Self {
         let (method, uri, size) = (request.method(), request.uri(), request.body().len());
         let signatures = verdict.signatures().iter().zip(diagnoses);
@@ -72,6 +77,7 @@ impl<'v> Report<'v> {
             agent: verdict.agent().map(|agent| agent.id()),
             signatures: signatures.map(|(verdict, found)| Signature::new(verdict, found)).collect(),
             notes,
+            ruling,
             request: format!("{method} {uri}, with {size} bytes of body"),
         }
     }
@@ -98,6 +104,10 @@ impl<'v> Report<'v> {
             signature.write(&mut table);
         }
         table.gap();
+        if let Some(Ruling { rule, passes, why, .. }) = &self.ruling {
+            table.row(PLAIN, "rule", rule.as_deref().unwrap_or("none matches"));
+            table.row(style(*passes), if *passes { "passes" } else { "refused" }, why);
+        }
         let summary = self.agent.or(self.reason).unwrap_or("no signature of an enabled scheme");
         table.row(style(self.agent.is_some()), self.outcome, summary);
         if self.outcome == Outcome::Unsigned.as_str() {

@@ -117,3 +117,90 @@ fn colour_is_off_in_a_pipe_and_under_no_color() {
     assert!(is_coloured(&["CLICOLOR_FORCE"]));
     assert!(!is_coloured(&[]) && !is_coloured(&["CLICOLOR_FORCE", "NO_COLOR"]));
 }
+
+const RULES: &str = r#"
+origins = ["https://api.example"]
+mode = "optional"
+[aip]
+secrets = "secrets.toml"
+[[web_bot_auth.agents]]
+url = "https://bot.example"
+keys = "agent.key"
+
+[[rules]]
+name = "writes"
+methods = ["POST"]
+paths = ["/api/*"]
+mode = "require"
+allow = ["aip:partner"]
+require = ["method", "path", "nonce"]
+"#;
+
+#[test]
+fn with_a_configuration_it_names_the_rule_and_why_the_request_met_or_missed_it() {
+    let folder = Folder::new();
+    folder.write("agentsig.toml", RULES);
+    let unsigned = |target| format!("POST {target} HTTP/1.1\nHost: api.example\n");
+    let cases = [
+        (folder.head(AIP, "POST", "/api/a"), json!("writes"), true, "aip:partner is allowed here"),
+        (
+            folder.head(WEB_BOT_AUTH, "POST", "/api/a"),
+            json!("writes"),
+            false,
+            "does not allow https://bot.example",
+        ),
+        (
+            folder.head(WEB_BOT_AUTH, "GET", "/api/a"),
+            json!(null),
+            true,
+            "https://bot.example is verified",
+        ),
+        (unsigned("/%61pi/a"), json!("writes"), false, "require refuses an unsigned request"),
+        (unsigned("/other"), json!(null), true, "optional lets through an unsigned request"),
+    ];
+    for (request, rule, passes, why) in cases {
+        let ruling = &folder.verify_with("--config agentsig.toml", request)["ruling"];
+        assert_eq!((&ruling["rule"], &ruling["passes"]), (&rule, &json!(passes)), "{ruling}");
+        assert_has(ruling["why"].as_str().unwrap(), why);
+        let shown = folder.run("verify --config agentsig.toml request.txt").stdout;
+        assert_has(&shown, why);
+        assert_has(&shown, rule.as_str().unwrap_or("none matches"));
+    }
+}
+
+#[test]
+fn it_names_what_a_rule_requires_and_the_signature_lacks() {
+    let folder = Folder::new();
+    let config = RULES
+        .replace("[aip]", "[aip]\ndangerous_exclude_query = true")
+        .replace("\"nonce\"", "\"query\"");
+    folder.write("agentsig.toml", config);
+    let request = folder.head(AIP, "POST", "/api/a").replace("/api/a", "/api/a?added");
+    let report = folder.verify_with("--config agentsig.toml", request);
+    assert_eq!(report["reason"], "insufficient_coverage");
+    assert_has(report["ruling"]["why"].as_str().unwrap(), "does not cover: query");
+}
+
+#[test]
+fn doubts_and_mistakes_in_rules_and_rates_have_their_line() {
+    let folder = Folder::new();
+    let check = |more: &str| {
+        let proxy = "[proxy]\nlisten = \"127.0.0.1:0\"\nupstream = \"http://127.0.0.1:1\"";
+        folder.write("agentsig.toml", format!("{RULES}{more}\n{proxy}"));
+        folder.run("proxy --check --config agentsig.toml")
+    };
+    let cases = [
+        ("[[rules]]\nmethods = [\"post\"]\npaths = [\"/api/v1\"]", 0, "line 17", "can never match"),
+        ("[[rules]]\nallow = [\"did:sigilum:alice\"]", 0, "line 18", "any enabled scheme"),
+        ("[[rules]]\nname = \"a\"\npaths = [\"api*\"]", 2, "line 19", "as in \"/api/*\""),
+        ("[[rules]]\npath = [\"/a\"]", 2, "line 18", "`paths`"),
+        ("[[rules]]\nrequire = [\"bdoy\"]", 2, "line 18", "`body`"),
+        ("[[rates]]\nper_secs = 1\nrequests = 0", 2, "line 19", "at least 1"),
+    ];
+    for (more, status, line, said) in cases {
+        let ran = check(more);
+        assert_eq!(ran.status, status, "{ran:?}");
+        ["agentsig.toml", line, said].iter().for_each(|part| assert_has(&ran.stderr, part));
+    }
+    assert!(!check("").stderr.contains("warning"));
+}
