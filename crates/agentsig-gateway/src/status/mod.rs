@@ -111,7 +111,10 @@ fn sighting(verdict: &Verdict, time: u64) -> Option<Sighting<'_>> {
         agent: claim.map(|claim| claim.agent_id()),
         key_id: claim.map_or("", |claim| claim.key_id()),
         scheme: signature.scheme(),
-        is_named: agent.is_some_and(|agent| agent.standing() == Standing::Named),
+        is_named: match agent {
+            Some(agent) => agent.standing() == Standing::Named,
+            None => claim.is_some_and(|claim| verdict.verifier().is_named(claim.agent_id())),
+        },
         is_proven: agent.is_some() || signature.checks().any(|(check, _)| check == Check::Rules),
         outcome: signature.outcome(),
         reason: failure.map(Failure::reason),

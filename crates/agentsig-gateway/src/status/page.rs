@@ -105,7 +105,7 @@ impl Page<'_> {
         let Traffic { requests, failures } = &agent.traffic;
         write!(
             f,
-            r#"<tr><th scope="row"><bdi>{}</bdi><small>{}{} · {}</small></th>"#,
+            r#"<tr><th scope="row"><bdi>{}</bdi><small>{}{} · seen {}</small></th>"#,
             text(&agent.id),
             if agent.named { r#"<b title="Your configuration names it">named</b> "# } else { "" },
             text(agent.scheme),
