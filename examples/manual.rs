@@ -12,6 +12,7 @@ pages! {
     apertoid = "../docs/apertoid.md",
     deploying = "../docs/deploying.md",
     keys = "../docs/keys.md",
+    rules = "../docs/rules.md",
     sigilum = "../docs/sigilum.md",
     signing = "../docs/signing.md",
     verifying = "../docs/verifying.md",
