@@ -7,11 +7,8 @@ use futures_util::future::join_all;
 
 use super::party::Party;
 use crate::common::unsupported;
-use crate::profile::keys::{self, Published};
+use crate::profile::keys::{self, MAX_TRIED, Published};
 use crate::profile::reading::Reading;
-
-/// As many keys of one id as the pipeline tries.
-const MAX_TRIED: usize = 4;
 
 impl Party {
     fn published<'a, R>(&'a self, resolver: &'a R) -> Option<Published<'a, R>> {

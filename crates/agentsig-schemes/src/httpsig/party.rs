@@ -93,7 +93,8 @@ impl Party {
             if tag.eq_ignore_ascii_case(WEB_BOT_AUTH_TAG) {
                 return Some(format!("the tag {tag} belongs to the scheme web-bot-auth"));
             }
-            parameter("a tag", tag).err().map(|error| error.to_string())
+            let is_plain = parameter("a tag", tag).is_ok() && !tag.contains(['"', '\\']);
+            (!is_plain).then(|| "a tag is printable ASCII with no quote or backslash".to_owned())
         });
         self.mistaken(mistake)
     }

@@ -10,14 +10,14 @@ use http::{HeaderMap, Response, StatusCode};
 
 use super::response::Expected;
 use crate::common::{cannot_sign, misconfigured};
-use crate::profile::coverage::{self, Wanted};
+use crate::profile::coverage::{TARGET, Wanted};
 use crate::profile::terms::{MAX_AGE, Window};
 use crate::profile::{keys, response, sign};
 
 /// Signs requests with plain RFC 9421, keeping any signatures that they have.
 ///
-/// By default it covers `@method`, `@authority`, `@path`, `@query` if there is one, and a body with
-/// its `content-type`, so a streamed body is buffered. It sends `created`, `expires`, `nonce`, `alg`
+/// By default it covers `@method`, `@authority`, `@path`, `@query`, and any body with its
+/// `content-type`, so a streamed body is buffered. It sends `created`, `expires`, `nonce`, `alg`
 /// and `keyid`.
 #[derive(Clone, Debug)]
 #[must_use]
@@ -148,7 +148,8 @@ impl HttpSigSigner {
     fn params(&self, request: &OutgoingRequest<'_>) -> Result<SignatureParams<'_>, Failure> {
         let mut names = Vec::new();
         if self.covers_defaults {
-            names.extend(coverage::target(request.view()));
+            // An absent query is covered so that none can be added.
+            names.extend(TARGET.into_iter().chain(["@query"]));
             if sign::has_body(request) {
                 let is_typed = request.view().headers().contains_key(CONTENT_TYPE);
                 names.push(CONTENT_DIGEST.as_str());

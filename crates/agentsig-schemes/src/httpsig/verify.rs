@@ -88,8 +88,17 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
         ownership::headers(&[])
     }
 
+    /// Other protocols use the header too, and not all keep to its syntax. One that cannot be read is
+    /// malformed only if it shows a sign of being for a party.
     fn detect(&self, headers: &HeaderMap) -> bool {
-        headers.contains_key(&SIGNATURE_INPUT)
+        let is_for = |line: &[u8], party: &Party| {
+            let is_in_line = |tag: &String| {
+                line.windows(tag.len()).any(|it| it.eq_ignore_ascii_case(tag.as_bytes()))
+            };
+            party.takes(None) || party.tags.iter().any(is_in_line)
+        };
+        let mut lines = headers.get_all(&SIGNATURE_INPUT).iter();
+        lines.any(|line| self.parties.iter().any(|party| is_for(line.as_bytes(), party)))
     }
 
     fn parse(
