@@ -76,8 +76,3 @@ pub(crate) fn require_ed25519(key: &SigningKey, scheme: &str) -> Result<(), Conf
         }
     }
 }
-
-/// The first of `sig1`, `sig2` and so on that is not `taken`.
-pub(crate) fn free_label(taken: impl Fn(&str) -> bool) -> String {
-    (1..).map(|number: u32| format!("sig{number}")).find(|label| !taken(label)).unwrap_or_default()
-}

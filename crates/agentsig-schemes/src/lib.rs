@@ -44,7 +44,7 @@ pub mod web_bot_auth;
 mod common;
 #[cfg(any(feature = "apertoid", feature = "sigilum"))]
 mod memo;
-#[cfg(any(feature = "httpsig", feature = "ucp"))]
+#[cfg(any(feature = "httpsig", feature = "sigilum", feature = "ucp", feature = "web-bot-auth"))]
 mod profile;
 #[cfg(any(feature = "aip", feature = "sigilum"))]
 mod rfc3339;

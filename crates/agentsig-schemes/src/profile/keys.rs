@@ -7,6 +7,9 @@ use agentsig_core::resolve::{KeyFormat, KeyResolver, Query, ResolveError, Standi
 use agentsig_core::scheme::Credential;
 use agentsig_core::{Failure, Reason, UnixTime};
 
+/// How many keys that share a `keyid` are tried, as in the pipeline.
+pub(crate) const MAX_TRIED: usize = 4;
+
 /// The thumbprints of the asymmetric keys in RFC 9421's Appendix B.1.
 const TEST_KEYS: [&str; 4] = [
     "BHj8s0GPnMEQtkaULIM-PLgEhLBbuGUQ1vMxmBWZzEo",
@@ -16,7 +19,7 @@ const TEST_KEYS: [&str; 4] = [
 ];
 
 /// Whether `key` is one of RFC 9421's test keys, which anyone can sign with.
-fn is_test_key(key: &VerifyingKey) -> bool {
+pub fn is_test_key(key: &VerifyingKey) -> bool {
     key.thumbprint().is_some_and(|thumbprint| TEST_KEYS.contains(&thumbprint))
 }
 

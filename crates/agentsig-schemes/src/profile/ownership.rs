@@ -52,7 +52,7 @@ impl Profile {
 
 /// Whether Web Bot Auth and UCP could both accept this signature.
 pub(crate) fn has_two_audiences(params: &SignatureParams<'_>) -> bool {
-    params.string("tag") == Ok(Some(WEB_BOT_AUTH_TAG)) && mentions(params, &UCP_AGENT)
+    mentions(params, &UCP_AGENT) && params.string("tag") == Ok(Some(WEB_BOT_AUTH_TAG))
 }
 
 /// Whether the field is covered, whole or in part.

@@ -29,6 +29,10 @@ impl HttpsUrl {
         &self.text
     }
 
+    pub(crate) fn origin(&self) -> &str {
+        &self.text[..self.path]
+    }
+
     pub(crate) fn path(&self) -> &str {
         &self.text[self.path..self.query]
     }
@@ -39,6 +43,12 @@ impl HttpsUrl {
 
     pub(crate) fn has_query(&self) -> bool {
         self.query < self.text.len()
+    }
+}
+
+impl From<HttpsUrl> for String {
+    fn from(url: HttpsUrl) -> Self {
+        url.text
     }
 }
 

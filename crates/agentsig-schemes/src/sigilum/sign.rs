@@ -2,13 +2,14 @@ use std::time::Duration;
 
 use agentsig_core::sign::{OutgoingRequest, SignError, Signer};
 use agentsig_core::{ConfigError, Failure};
-use agentsig_rfc9421::{CONTENT_DIGEST, Component, Signature, SignatureParams, digest};
+use agentsig_rfc9421::{CONTENT_DIGEST, SignatureParams, digest};
 use http::{HeaderMap, HeaderValue};
 
 use super::Identity;
 use super::certificate::Fields;
 use super::wire::{self, AGENT_CERT, AGENT_KEY, NAMESPACE, SUBJECT};
-use crate::common::{cannot_sign, free_label, header_value, single};
+use crate::common::{cannot_sign, header_value, single};
+use crate::profile::sign;
 
 /// Upstream's verifiers allow no skew into the future.
 const BACKDATE: Duration = Duration::from_secs(2);
@@ -88,15 +89,12 @@ impl SigilumSigner {
             names.insert(2, CONTENT_DIGEST.as_str());
         }
         let random = || uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string();
-        let params = SignatureParams::new(
-            names.into_iter().map(Component::new).collect::<Result<Vec<_>, _>>()?,
-        )
-        .with_time("created", request.now() - BACKDATE)?
-        .with_string("keyid", &*self.identity.certificate.fields.key_id)?
-        .with_string("alg", "ed25519")?
-        .with_string("nonce", request.nonce().map_or_else(random, str::to_owned))?;
-        let others = Signature::parse_all(request.view().headers())?;
-        Ok((free_label(|label| others.iter().any(|other| other.label() == label)), params))
+        let params = SignatureParams::new(sign::named(names)?)
+            .with_time("created", request.now() - BACKDATE)?
+            .with_string("keyid", &*self.identity.certificate.fields.key_id)?
+            .with_string("alg", "ed25519")?
+            .with_string("nonce", request.nonce().map_or_else(random, str::to_owned))?;
+        Ok((sign::next_label(request.view().headers())?, params))
     }
 }
 
@@ -105,9 +103,6 @@ impl Signer for SigilumSigner {
         let (label, params) = self.prepare(request, request.body()?).map_err(cannot_sign)?;
         let base =
             wire::base(&params, request.view(), params.components().len()).map_err(cannot_sign)?;
-        let bytes = self.identity.key.sign(base.as_bytes()).await?;
-        Signature::new(&label, params, bytes)
-            .and_then(|it| it.append_to(request.headers_mut()))
-            .map_err(cannot_sign)
+        sign::append(request.headers_mut(), &self.identity.key, &label, params, &base).await
     }
 }

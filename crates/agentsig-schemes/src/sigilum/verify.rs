@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Source};
-use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme, Validity};
+use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
 use agentsig_core::{ConfigError, Failure, Limits, Outcome, Reason, RequestView, UnixTime};
-use agentsig_rfc9421::{CONTENT_DIGEST, Message, SIGNATURE, SIGNATURE_INPUT, Signature, digest};
+use agentsig_rfc9421::{Message, Signature};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 use serde_json::json;
@@ -14,8 +14,12 @@ use serde_json::json;
 use super::NAME;
 use super::certificate::{Certificate, Fields, key_mismatch, namespace_mismatch};
 use super::wire::{self, AGENT_CERT, AGENT_KEY, DID_PREFIX, NAMESPACE, SUBJECT};
-use crate::common::{malformed, require_source, single, uncovered};
+use crate::common::{malformed, require_source, single};
 use crate::memo::Memo;
+use crate::profile::coverage;
+use crate::profile::ownership::{self, Profile};
+use crate::profile::reading::Reading;
+use crate::profile::terms::{self, Window, required_string, required_time};
 
 /// Room for the longest namespace and an expiry. A header padded beyond it is not remembered.
 const MAX_PROVEN_HEADER: usize = 1024;
@@ -24,8 +28,7 @@ const MAX_PROVEN_HEADER: usize = 1024;
 #[must_use]
 pub struct Sigilum<R> {
     resolver: R,
-    max_age: Duration,
-    skew: Duration,
+    window: Window,
     /// By key id, which a stranger cannot vary as they can the header's spelling.
     proven: Memo<Arc<Proven>>,
 }
@@ -39,23 +42,18 @@ struct Proven {
 impl<R> Sigilum<R> {
     /// Accepts the namespaces and keys that `resolver` approves.
     pub fn new(resolver: R) -> Self {
-        Self {
-            resolver,
-            max_age: Duration::from_secs(300),
-            skew: Duration::from_secs(30),
-            proven: Memo::new(),
-        }
+        Self { resolver, window: Window::WHILE_YOUNG, proven: Memo::new() }
     }
 
     /// Sets how old a signature may be. The default is 300 s.
     pub fn max_age(mut self, max: Duration) -> Self {
-        self.max_age = max;
+        self.window.max_age = max;
         self
     }
 
     /// Sets how far the agent's clock may be ahead of ours. The default is 30 s.
     pub fn skew(mut self, skew: Duration) -> Self {
-        self.skew = skew;
+        self.window.skew = skew;
         self
     }
 
@@ -66,38 +64,19 @@ impl<R> Sigilum<R> {
         limits: &Limits,
     ) -> Result<(Claim, Lookup), Failure> {
         let params = signature.params();
-        let missing = |name| malformed(format!("the signature has no {name} parameter"));
-        let created = params.time("created")?.ok_or_else(|| missing("created"))?;
-        let key_id = params.string("keyid")?.ok_or_else(|| missing("keyid"))?;
-        let nonce = params
-            .string("nonce")?
-            .filter(|nonce| !nonce.is_empty())
-            .ok_or_else(|| missing("nonce"))?;
+        let (created, key_id) =
+            (required_time(params, "created")?, required_string(params, "keyid")?);
+        let nonce = params.string("nonce")?.filter(|nonce| !nonce.is_empty());
+        let nonce = nonce.ok_or_else(|| terms::missing("nonce"))?;
         let base = wire::base(params, request, limits.max_components)?;
-        if let Some(name) = wire::COVERED.into_iter().find(|name| !params.covers(name)) {
-            return Err(uncovered(format!("the signature does not cover {name}")));
-        }
+        coverage::require(wire::COVERED, |name| params.covers(name))?;
 
         let lookup = self.identify(request.headers(), key_id)?;
-        let validity = match params.time("expires")? {
-            Some(expires) => {
-                Validity::between(created, expires, self.skew).until(created + self.max_age)
-            }
-            None => Validity::around(created, self.skew, self.max_age),
-        };
-        let claim = Claim::new(
-            &lookup.details.certificate.fields.did,
-            key_id,
-            validity,
-            signature.bytes().to_vec(),
-        )
-        .with_base(base)
-        .with_algorithm(params.algorithm()?)
-        .with_nonce(Some(nonce.to_owned()))
-        .with_covered(params.covered())
-        .with_body_digests(digest::covered(params, &Message::request(request))?)
-        .forbid_uncovered_body();
-        Ok((claim, lookup))
+        let validity = self.window.validity(Some(created), params.time("expires")?);
+        let reading =
+            Reading::new(signature, &Message::request(request), base, params.algorithm()?)?;
+        let claim = reading.claim(&lookup.details.certificate.fields.did, validity, Some(nonce));
+        Ok((claim.forbid_uncovered_body(), lookup))
     }
 
     /// Reads the certificate, and checks that the other headers and `key_id` agree with it.
@@ -172,16 +151,7 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
     }
 
     fn headers(&self) -> Vec<HeaderName> {
-        let names = [
-            &SIGNATURE,
-            &SIGNATURE_INPUT,
-            &CONTENT_DIGEST,
-            &NAMESPACE,
-            &SUBJECT,
-            &AGENT_KEY,
-            &AGENT_CERT,
-        ];
-        names.map(Clone::clone).into()
+        ownership::headers(&[&NAMESPACE, &SUBJECT, &AGENT_KEY, &AGENT_CERT])
     }
 
     fn detect(&self, headers: &HeaderMap) -> bool {
@@ -193,19 +163,14 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
         request: RequestView<'_>,
         limits: &Limits,
     ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
-        let found = Signature::parse_all(request.headers()).and_then(|mut signatures| {
-            signatures.retain(is_ours);
+        let found = Profile::Sigilum.signatures(request.headers()).and_then(|signatures| {
             if signatures.is_empty() {
                 Err(malformed("the request has Sigilum's headers but not its signature"))
             } else {
                 Ok(signatures)
             }
         });
-        let unreadable = found.as_ref().err().cloned().map(Err);
-        let signatures = found.into_iter().flatten();
-        unreadable
-            .into_iter()
-            .chain(signatures.map(move |signature| self.claim(&signature, request, limits)))
+        ownership::read_each(found, move |signature| self.claim(signature, request, limits))
     }
 
     async fn resolve(
@@ -236,7 +201,7 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
     }
 
     fn window_settings(&self) -> Option<String> {
-        Some(format!("{:?}", (self.max_age, self.skew)))
+        Some(format!("{:?}", self.window))
     }
 
     fn code(&self, reason: Reason) -> Option<&'static str> {
@@ -270,15 +235,8 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
 impl<R> fmt::Debug for Sigilum<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sigilum")
-            .field("max_age", &self.max_age)
-            .field("skew", &self.skew)
+            .field("max_age", &self.window.max_age)
+            .field("skew", &self.window.skew)
             .finish_non_exhaustive()
     }
-}
-
-/// Sigilum sets no `tag`, so its signatures are known by their key, or else by what they cover.
-fn is_ours(signature: &Signature<'_>) -> bool {
-    let params = signature.params();
-    params.string("keyid").is_ok_and(|id| id.is_some_and(|id| id.starts_with(DID_PREFIX)))
-        || (params.string("tag") == Ok(None) && params.covers(AGENT_CERT.as_str()))
 }

@@ -8,12 +8,12 @@ use base64::engine::general_purpose::STANDARD;
 use http::HeaderName;
 use sha2::{Digest, Sha256};
 
+pub(super) use crate::profile::ownership::{SIGILUM_CERT as AGENT_CERT, SIGILUM_DID as DID_PREFIX};
+
 pub(super) static NAMESPACE: HeaderName = HeaderName::from_static("sigilum-namespace");
 pub(super) static SUBJECT: HeaderName = HeaderName::from_static("sigilum-subject");
 pub(super) static AGENT_KEY: HeaderName = HeaderName::from_static("sigilum-agent-key");
-pub(super) static AGENT_CERT: HeaderName = HeaderName::from_static("sigilum-agent-cert");
 
-pub(super) const DID_PREFIX: &str = "did:sigilum:";
 const KEY_PREFIX: &str = "ed25519:";
 
 /// What a signature must cover, in upstream's order. `content-digest` goes third if there is a body.

@@ -2,11 +2,11 @@ use std::str::FromStr;
 
 use agentsig_core::{ConfigError, Failure};
 use agentsig_rfc9421::directory::WELL_KNOWN_PATH;
-use url::{Position, Url};
 
-use crate::common::{malformed, misconfigured, unsupported};
+use crate::common::misconfigured;
+use crate::profile::url::{HttpsUrl, MAX_LEN};
 
-const MAX_LEN: usize = 2048;
+const WHAT: &str = "the agent's URL";
 /// What the id of an agent without a URL starts with.
 pub(super) const THUMBPRINT_URN: &str = "urn:ietf:params:oauth:jwk-thumbprint:sha-256:";
 
@@ -45,7 +45,7 @@ impl AgentUrl {
 
     /// Whether `text` is a URL with no path, which stands for the well-known directory there.
     pub(super) fn is_origin(text: &str) -> bool {
-        parse_https(text).is_ok_and(|url| url.path() == "/")
+        HttpsUrl::parse(text, WHAT).is_ok_and(|url| url.path() == "/")
     }
 
     pub(super) fn parse(text: &str) -> Result<Self, Failure> {
@@ -67,14 +67,11 @@ impl AgentUrl {
     }
 
     fn normalise(text: &str) -> Result<Self, Failure> {
-        let url = parse_https(text)?;
-        let (origin, path) = (&url[..Position::BeforePath], url.path());
-        let path = if path.contains('%') { &normalise_escapes(path) } else { path };
-        if path == "/" || path == WELL_KNOWN_PATH {
-            return Ok(Self::well_known(origin));
+        let url = HttpsUrl::parse(text, WHAT)?;
+        if url.path() == "/" || url.path() == WELL_KNOWN_PATH {
+            return Ok(Self::well_known(url.origin()));
         }
-        let query = &url[Position::AfterPath..Position::AfterQuery];
-        Ok(Self { directory: [origin, path, query].concat(), id_len: origin.len() + path.len() })
+        Ok(Self { id_len: url.without_query().len(), directory: url.into() })
     }
 }
 
@@ -104,45 +101,6 @@ fn is_normal_origin(text: &str) -> bool {
         && matches!(labels.peek(), Some([b'a'..=b'z', ..]))
         && labels.all(is_label)
         && parts.all(is_port)
-}
-
-fn parse_https(text: &str) -> Result<Url, Failure> {
-    // The URL Standard would mend these silently, and then two readers could see two hosts.
-    if text.len() > MAX_LEN || text.contains(|c: char| c == '\\' || c <= ' ') {
-        return Err(malformed("the agent's URL is over 2048 bytes, or has a space or a backslash"));
-    }
-    let url = Url::parse(text)
-        .map_err(|error| malformed(format!("the agent's URL is not valid: {error}")))?;
-    if url.scheme() != "https" {
-        return Err(unsupported(format!("the agent's URL must be https, not {}", url.scheme())));
-    } else if !text
-        .get(5..)
-        .is_some_and(|rest| rest.starts_with("://") && !rest.starts_with(":///"))
-    {
-        return Err(malformed("the agent's URL must start with https:// and a host"));
-    } else if !url.username().is_empty() || url.password().is_some() {
-        return Err(malformed("the agent's URL must have no user name or password"));
-    }
-    Ok(url)
-}
-
-/// Decodes unreserved characters and writes other escapes in upper case. A stray `%` is escaped,
-/// so that decoding cannot assemble a new escape.
-fn normalise_escapes(path: &str) -> String {
-    let mut parts = path.split('%');
-    let mut normal = parts.next().unwrap_or_default().to_owned();
-    for part in parts {
-        let digits = part.get(..2).filter(|digits| digits.bytes().all(|b| b.is_ascii_hexdigit()));
-        let escape = digits.and_then(|digits| u8::from_str_radix(digits, 16).ok());
-        let (byte, rest) = escape.map_or((b'%', part), |byte| (byte, &part[2..]));
-        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
-            normal.push(byte.into());
-        } else {
-            normal.push_str(&format!("%{byte:02X}"));
-        }
-        normal.push_str(rest);
-    }
-    normal
 }
 
 #[cfg(test)]

@@ -3,27 +3,12 @@
 use agentsig_core::keys::{Algorithm, KeySet, PublishedKey, VerifyingKey};
 use agentsig_core::resolve::{KeyFormat, KeyResolver, Query, Standing};
 use agentsig_core::scheme::{Claim, Context, Credential};
-use agentsig_core::{Failure, Reason, UnixTime};
+use agentsig_core::{Failure, UnixTime};
 
 use super::agent_url::{AgentUrl, THUMBPRINT_URN};
 use super::policy::WebBotAuth;
 use crate::common::unsupported;
-
-/// How many keys that share a `keyid` are tried.
-const MAX_TRIES: usize = 4;
-
-/// The thumbprints of the asymmetric keys in RFC 9421's Appendix B.1.
-const TEST_KEYS: [&str; 4] = [
-    "BHj8s0GPnMEQtkaULIM-PLgEhLBbuGUQ1vMxmBWZzEo",
-    "oD0HwocPBSfpNy5W3bpJeyFGY_IQ_YpqxSjQ3Yd-CLA",
-    "ydQXMtvbsOsZyFir-Y7A8t7fKEM1gbKPvyFkdpu4fvI",
-    "poqkLGiymh_W0uP6PZFw-dvez3QJT5SolqXBCW38r0U",
-];
-
-/// Whether `key` is one of RFC 9421's test keys, which anyone can sign with.
-pub fn is_test_key(key: &VerifyingKey) -> bool {
-    key.thumbprint().is_some_and(|thumbprint| TEST_KEYS.contains(&thumbprint))
-}
+use crate::profile::keys::{MAX_TRIED, refuse_test_key, unknown};
 
 /// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for Web Bot Auth.
 #[derive(Clone, Debug)]
@@ -77,7 +62,8 @@ impl<R: KeyResolver> WebBotAuth<R> {
             Place::Fetched(directory, standing) => {
                 let keys = self.fetch(directory, claim, standing).await?;
                 // A resolver looks again for a key that it lacks, but does not judge one that it has.
-                let is_in_force = |it: &PublishedKey| it.in_force(context.now(), self.skew).is_ok();
+                let is_in_force =
+                    |it: &PublishedKey| it.in_force(context.now(), self.window.skew).is_ok();
                 let is_outdated =
                     keys.find_all(claim.key_id()).map(is_in_force).max() == Some(false);
                 let newer = match is_outdated {
@@ -143,7 +129,7 @@ impl<R> WebBotAuth<R> {
     /// `kid` or by its thumbprint. Keys that share a `kid` are still an agent each, so there only
     /// the signature can tell which is meant.
     pub(super) fn pinned_id(&self, key_id: &str, signed: impl Fn(&VerifyingKey) -> bool) -> String {
-        let mut keys = self.pinned.find_all(key_id).take(MAX_TRIES).map(PublishedKey::key);
+        let mut keys = self.pinned.find_all(key_id).take(MAX_TRIED).map(PublishedKey::key);
         let first = keys.next();
         let key = keys.find(|key| signed(key)).or(first);
         [THUMBPRINT_URN, key.and_then(VerifyingKey::thumbprint).unwrap_or(key_id)].concat()
@@ -191,21 +177,21 @@ impl<R> WebBotAuth<R> {
         context: Context,
     ) -> Result<Credential, Failure> {
         let (agent, key_id) = (claim.agent_id(), claim.key_id());
-        let unknown = || {
+        let not_listed = || {
             let detail = match url {
                 Some(_) => format!("{agent} has no key {key_id:?}"),
                 None => {
                     format!("there is no signature-agent, and the key {key_id:?} is not pinned")
                 }
             };
-            Failure::new(Reason::UnknownKey, detail)
+            unknown(detail)
         };
         // An agent without a URL is its one key.
         let name = agent.strip_prefix(THUMBPRINT_URN).unwrap_or(key_id);
         let judged = listed.find_all(name).map(|it| self.usable(it, key_id, context.now()));
-        let mut usable = judged.clone().flatten().take(MAX_TRIES);
+        let mut usable = judged.clone().flatten().take(MAX_TRIED);
         let Some(key) = usable.next() else {
-            return Err(judged.filter_map(Result::err).next().unwrap_or_else(unknown));
+            return Err(judged.filter_map(Result::err).next().unwrap_or_else(not_listed));
         };
 
         let directory = self.agents.get(agent).and_then(|policy| policy.directory.clone());
@@ -225,14 +211,14 @@ impl<R> WebBotAuth<R> {
         key_id: &str,
         now: UnixTime,
     ) -> Result<&'k VerifyingKey, Failure> {
-        let unknown = |detail: &str| Err(Failure::new(Reason::UnknownKey, detail));
         refuse_hmac(Some(entry.key().algorithm()))?;
-        if !self.allow_test_keys && is_test_key(entry.key()) {
-            return unknown("this is a test key of RFC 9421, which anyone can sign with");
-        } else if self.strict && entry.key().thumbprint() != Some(key_id) {
-            return unknown("strict requires keyid to be the key's thumbprint, not its kid");
+        if !self.allow_test_keys {
+            refuse_test_key(entry.key())?;
         }
-        entry.in_force(now, self.skew)
+        if self.strict && entry.key().thumbprint() != Some(key_id) {
+            return Err(unknown("strict requires keyid to be the key's thumbprint, not its kid"));
+        }
+        entry.in_force(now, self.window.skew)
     }
 }
 

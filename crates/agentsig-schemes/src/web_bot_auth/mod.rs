@@ -32,9 +32,11 @@ mod wire;
 
 pub use self::agent_url::AgentUrl;
 pub use self::form::Form;
-pub use self::keys::{Details, is_test_key};
-pub use self::policy::{AgentPolicy, ReplayPolicy, WebBotAuth};
+pub use self::keys::Details;
+pub use self::policy::{AgentPolicy, WebBotAuth};
 pub use self::sign::WebBotAuthSigner;
+pub use crate::profile::keys::is_test_key;
+pub use crate::profile::terms::ReplayPolicy;
 
 /// The scheme's name, which is also the `tag` of its signatures.
 pub const NAME: &str = "web-bot-auth";

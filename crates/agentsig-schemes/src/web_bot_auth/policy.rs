@@ -7,13 +7,13 @@ use agentsig_core::text;
 use agentsig_rfc9421::Component;
 
 use super::agent_url::{AgentUrl, THUMBPRINT_URN};
+use crate::profile::terms::{ReplayPolicy, Window};
 
 /// Verifies Web Bot Auth. Mistakes in these settings are reported when the verifier is built.
 #[must_use]
 pub struct WebBotAuth<R> {
     pub(super) resolver: R,
-    pub(super) max_lifetime: Duration,
-    pub(super) skew: Duration,
+    pub(super) window: Window,
     pub(super) replay: ReplayPolicy,
     pub(super) required: Vec<String>,
     pub(super) require_body: bool,
@@ -31,8 +31,7 @@ impl<R> WebBotAuth<R> {
     pub fn new(resolver: R) -> Self {
         Self {
             resolver,
-            max_lifetime: Duration::from_secs(86_400),
-            skew: Duration::from_secs(30),
+            window: Window::UNTIL_EXPIRY,
             replay: ReplayPolicy::default(),
             required: Vec::new(),
             require_body: false,
@@ -47,13 +46,13 @@ impl<R> WebBotAuth<R> {
 
     /// Sets how far apart `created` and `expires` may be. The default is 24 hours.
     pub fn max_lifetime(mut self, max: Duration) -> Self {
-        self.max_lifetime = max;
+        self.window.max_lifetime = max;
         self
     }
 
     /// Sets how far the agent's clock may be from ours. The default is 30 s.
     pub fn skew(mut self, skew: Duration) -> Self {
-        self.skew = skew;
+        self.window.skew = skew;
         self
     }
 
@@ -148,7 +147,7 @@ impl<R> WebBotAuth<R> {
 impl<R> fmt::Debug for WebBotAuth<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("WebBotAuth")
-            .field("max_lifetime", &self.max_lifetime)
+            .field("max_lifetime", &self.window.max_lifetime)
             .field("replay", &self.replay)
             .field("agents", &self.agents.keys())
             .finish_non_exhaustive()
@@ -195,17 +194,4 @@ impl AgentPolicy {
         self.directory = Some(url.into());
         self
     }
-}
-
-/// What is done about the nonce, which Web Bot Auth leaves optional.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ReplayPolicy {
-    /// A nonce is checked if there is one.
-    #[default]
-    Check,
-    /// A signature without a nonce is `insufficient_coverage`.
-    Require,
-    /// Nonces are not checked, so a signature passes any number of times until it expires.
-    Ignore,
 }

@@ -1,18 +1,15 @@
 use std::time::Duration;
 
 use agentsig_core::keys::SigningKey;
-use agentsig_core::sign::{OutgoingRequest, Scope, SignError, SignErrorKind, Signer};
+use agentsig_core::sign::{OutgoingRequest, Scope, SignError, Signer};
 use agentsig_core::{ConfigError, Failure, RequestView};
-use agentsig_rfc9421::{
-    CONTENT_DIGEST, Component, Message, Signature, SignatureParams, SignatureRequest, digest,
-};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use agentsig_rfc9421::{CONTENT_DIGEST, Component, Signature, SignatureParams, SignatureRequest};
 use http::{HeaderMap, Method, StatusCode};
 
 use super::wire::{self, SIGNATURE_AGENT, SignatureAgent};
 use super::{AgentUrl, Form, NAME, chain, challenge};
-use crate::common::{cannot_sign, free_label, header_value, malformed, misconfigured};
+use crate::common::{cannot_sign, header_value, malformed, misconfigured};
+use crate::profile::sign::{self, free_label, random_nonce};
 
 /// Signs requests with Web Bot Auth, keeping any signatures that they have.
 ///
@@ -155,11 +152,7 @@ impl WebBotAuthSigner {
         // Our own signature-agent is covered already, in the form in which we send it.
         let extra = self.extra.iter().filter(|it| it.name() != wire::FIELD);
         let asked = asked.into_iter().flat_map(|asked| challenge::wanted(asked, view.headers()));
-        for component in extra.chain(asked) {
-            if !components.contains(component) {
-                components.push(component.clone());
-            }
-        }
+        sign::add(&mut components, extra.chain(asked).cloned());
         Ok(components)
     }
 
@@ -197,31 +190,7 @@ impl Signer for WebBotAuthSigner {
             components.extend(chain::lacking(&components, &earlier).map_err(cannot_sign)?);
         }
         let params = self.params(request, components, asked.as_ref()).map_err(cannot_sign)?;
-
-        if params.components().iter().any(|component| CONTENT_DIGEST == component.name()) {
-            match request.body() {
-                Ok(body) => digest::set(request.headers_mut(), body),
-                // The caller has hashed the stream itself.
-                Err(_) if request.view().headers().contains_key(&CONTENT_DIGEST) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        let is_absent =
-            |name: &&str| !name.starts_with('@') && !request.view().headers().contains_key(*name);
-        if let Some(name) = params.components().iter().map(Component::name).find(is_absent) {
-            return Err(SignError::new(
-                SignErrorKind::Request,
-                format!(
-                    "cannot cover {name}: set it on the request itself, since a client adds its default headers after signing"
-                ),
-            ));
-        }
-
-        let base = params.base(&Message::request(request.view())).map_err(cannot_sign)?;
-        let bytes = self.key.sign(base.as_bytes()).await?;
-        Signature::new(&label, params, bytes)
-            .and_then(|it| it.append_to(request.headers_mut()))
-            .map_err(cannot_sign)
+        sign::sign_request(request, &self.key, &label, params).await
     }
 
     fn needs_body(&self) -> bool {
@@ -246,10 +215,4 @@ impl Signer for WebBotAuthSigner {
             && challenge::find(headers, &self.key)
                 .is_some_and(|asked| challenge::asks_for_more(&asked, sent.headers(), &self.key))
     }
-}
-
-fn random_nonce() -> String {
-    let mut bytes = [0; 64];
-    rand::fill(&mut bytes);
-    URL_SAFE_NO_PAD.encode(bytes)
 }

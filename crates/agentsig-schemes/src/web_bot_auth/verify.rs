@@ -2,11 +2,9 @@ use std::collections::BTreeMap;
 
 use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Source};
-use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme, Validity};
+use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView};
-use agentsig_rfc9421::{
-    CONTENT_DIGEST, Message, SIGNATURE, SIGNATURE_INPUT, Signature, SignatureParams, digest,
-};
+use agentsig_rfc9421::{CONTENT_DIGEST, Signature, SignatureParams};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 
@@ -14,7 +12,10 @@ use super::agent_url::{AgentUrl, THUMBPRINT_URN};
 use super::keys::refuse_hmac;
 use super::wire::{self, SIGNATURE_AGENT, SignatureAgent};
 use super::{NAME, ReplayPolicy, WebBotAuth, challenge, strict};
-use crate::common::{malformed, uncovered};
+use crate::profile::coverage;
+use crate::profile::ownership::{self, Profile};
+use crate::profile::reading::{self, Reading};
+use crate::profile::terms::{Window, required_string, required_time};
 
 /// Opaque, so that it can change without a break.
 #[derive(Debug)]
@@ -28,7 +29,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
     }
 
     fn headers(&self) -> Vec<HeaderName> {
-        [&SIGNATURE, &SIGNATURE_INPUT, &SIGNATURE_AGENT, &CONTENT_DIGEST].map(Clone::clone).into()
+        ownership::headers(&[&SIGNATURE_AGENT])
     }
 
     fn detect(&self, headers: &HeaderMap) -> bool {
@@ -40,14 +41,8 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         request: RequestView<'_>,
         limits: &Limits,
     ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
-        let (signatures, unreadable) = match Signature::parse_all(request.headers()) {
-            Ok(signatures) => (signatures, None),
-            Err(failure) => (Vec::new(), Some(Err(failure))),
-        };
-        let ours = signatures.into_iter().filter(|it| it.params().string("tag") == Ok(Some(NAME)));
-        unreadable
-            .into_iter()
-            .chain(ours.map(move |signature| self.claim(&signature, request, limits)))
+        let found = Profile::WebBotAuth.signatures(request.headers());
+        ownership::read_each(found, move |signature| self.claim(signature, request, limits))
     }
 
     async fn resolve(
@@ -82,7 +77,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
             .iter()
             .map(|(id, it)| (id, (it.max_lifetime, issues && it.replay.is_some())));
         let exceptions: BTreeMap<_, _> = agents.filter(|(_, it)| *it != (None, false)).collect();
-        Some(format!("{:?}", (self.skew, self.max_lifetime, issues, exceptions)))
+        Some(format!("{:?}", (self.window, issues, exceptions)))
     }
 
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
@@ -153,14 +148,13 @@ impl<R> WebBotAuth<R> {
         limits: &Limits,
     ) -> Result<(Claim, Lookup), Failure> {
         let params = signature.params();
-        let missing = |name| malformed(format!("the signature has no {name} parameter"));
-        let created = params.time("created")?.ok_or_else(|| missing("created"))?;
-        let expires = params.time("expires")?.ok_or_else(|| missing("expires"))?;
-        let key_id = params.string("keyid")?.ok_or_else(|| missing("keyid"))?;
+        let (created, expires) =
+            (required_time(params, "created")?, required_time(params, "expires")?);
+        let key_id = required_string(params, "keyid")?;
         let algorithm = params.algorithm()?;
         refuse_hmac(algorithm)?;
 
-        let message = Message::request(request).with_max_components(limits.max_components);
+        let message = reading::message(request, limits);
         let base = params.base(&message)?;
         self.check_coverage(params)?;
         let url = match self.strict {
@@ -176,48 +170,30 @@ impl<R> WebBotAuth<R> {
 
         let policy = self.agents.get(&agent);
         let max_lifetime =
-            policy.and_then(|policy| policy.max_lifetime).unwrap_or(self.max_lifetime);
+            policy.and_then(|policy| policy.max_lifetime).unwrap_or(self.window.max_lifetime);
         let mut validity =
-            Validity::between(created, expires, self.skew).max_lifetime(max_lifetime);
+            Window { max_lifetime, ..self.window }.validity(Some(created), Some(expires));
         let exception = policy.and_then(|policy| policy.replay);
         let issuer = self.nonce_secret.as_ref().filter(|_| exception.is_none());
-        let replay = exception.unwrap_or(self.replay);
-        let nonce = params.string("nonce")?.filter(|_| replay != ReplayPolicy::Ignore);
-        match (nonce, issuer) {
-            (Some(nonce), Some(secret)) => {
-                validity = validity.until(challenge::issued_until(secret, nonce)?)
-            }
-            (None, _) if issuer.is_some() || replay == ReplayPolicy::Require => {
-                return Err(uncovered("the signature has no nonce, and one is required"));
-            }
-            _ => {}
+        let replay =
+            if issuer.is_some() { ReplayPolicy::Require } else { exception.unwrap_or(self.replay) };
+        let nonce = replay.nonce(params)?;
+        if let Some((secret, nonce)) = issuer.zip(nonce) {
+            validity = validity.until(challenge::issued_until(secret, nonce)?);
         }
 
-        let claim = Claim::new(agent, key_id, validity, signature.bytes().to_vec())
-            .with_base(base)
-            .with_algorithm(algorithm)
-            .with_nonce(nonce.map(str::to_owned))
-            .with_covered(params.covered())
-            .with_body_digests(digest::covered(params, &message)?);
-        // UCP may accept this very signature, and the two must keep one record of its use.
-        let serves_ucp = params.components().iter().any(|it| it.name() == "ucp-agent");
-        let claim = if serves_ucp { claim.shared() } else { claim };
+        let claim =
+            Reading::new(signature, &message, base, algorithm)?.claim(agent, validity, nonce);
+        let claim = if ownership::has_two_audiences(params) { claim.shared() } else { claim };
         Ok((if self.require_body { claim.forbid_uncovered_body() } else { claim }, Lookup(url)))
     }
 
     fn check_coverage(&self, params: &SignatureParams<'_>) -> Result<(), Failure> {
-        let covered = |name: &str| match name {
-            "@authority" | "@scheme" | "@path" | "@query" => {
-                params.covers(name) || params.covers("@target-uri")
-            }
-            wire::FIELD => params.components().iter().any(|component| component.name() == name),
-            _ => params.covers(name),
-        };
-        let mut required = ["@authority"].into_iter().chain(self.required(false));
-        match required.find(|name| !covered(name)) {
-            Some(name) => Err(uncovered(format!("the signature does not cover {name}"))),
-            None => Ok(()),
-        }
+        coverage::require(["@authority"].into_iter().chain(self.required(false)), |name| match name
+        {
+            wire::FIELD => ownership::mentions(params, &SIGNATURE_AGENT),
+            _ => coverage::covers(params, name),
+        })
     }
 
     /// The components that the operator asks for.

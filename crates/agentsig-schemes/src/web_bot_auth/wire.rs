@@ -4,15 +4,15 @@ use std::borrow::Cow;
 
 use agentsig_core::Failure;
 use agentsig_rfc9421::{Component, SIGNATURE, SIGNATURE_INPUT, Signature};
-use http::{HeaderMap, HeaderName};
+use http::HeaderMap;
 use sfv::{BareItemFromInput, DictSerializer, ItemSerializer, KeyRef, StringRef};
 
 use super::members::{Member, Members};
 use super::{AgentUrl, Form, NAME};
 use crate::common::{malformed, uncovered, unsupported};
+pub(super) use crate::profile::ownership::SIGNATURE_AGENT;
 
 pub(super) const FIELD: &str = "signature-agent";
-pub(super) static SIGNATURE_AGENT: HeaderName = HeaderName::from_static(FIELD);
 
 /// The three forms that deployed agents send.
 pub(super) enum SignatureAgent<'a> {
