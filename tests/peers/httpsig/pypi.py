@@ -13,7 +13,11 @@ from http_message_signatures import algorithms
 def sign(key, request, components, response=None):
     signed = message(request, response)
     hms.HTTPMessageSigner(**settings(key)).sign(
-        signed, key_id="key", nonce=secrets.token_urlsafe(), covered_component_ids=components
+        signed,
+        key_id="key",
+        nonce=secrets.token_urlsafe(),
+        covered_component_ids=components,
+        use_existing_digest=True,
     )
     return {name: signed.headers[name] for name in ("signature", "signature-input")}
 
