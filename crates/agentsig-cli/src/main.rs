@@ -7,6 +7,7 @@ mod files;
 mod keygen;
 mod output;
 mod publish;
+mod run;
 mod serve;
 mod sign;
 mod time;
@@ -23,6 +24,7 @@ Examples:
   agentsig publish directory --key agent.key
   agentsig check https://bot.example
   agentsig sign --scheme web-bot-auth --key agent.key --agent https://bot.example $URL | curl -H @- $URL
+  agentsig run --key agent.key --agent https://bot.example -- python crawler.py
   agentsig verify request.txt
   agentsig serve --config agentsig.toml
 
@@ -36,6 +38,7 @@ enum Command {
     #[command(subcommand)]
     Publish(publish::Publish),
     Sign(sign::Sign),
+    Run(run::Run),
     Verify(verify::Verify),
     Check(check::Check),
     /// Run the proxy, forward auth and key directory that a configuration has
@@ -72,6 +75,7 @@ impl Command {
         match self {
             Self::Verify(verify) => return verify.run().await,
             Self::Check(check) => return check.run().await,
+            Self::Run(run) => return run.run().await,
             Self::Keygen(keygen) => keygen.run()?,
             Self::Publish(publish) => publish.run().await?,
             Self::Sign(sign) => sign.run().await?,

@@ -59,8 +59,10 @@ pub struct Settings {
     nonces: Nonces,
     discovery: Discovery,
 
+    /// The schemes that are on.
     #[serde(skip)]
-    schemes: Schemes,
+    #[allow(private_interfaces)]
+    pub schemes: Schemes,
     /// What verified agents may do.
     #[serde(skip)]
     pub policy: PolicyTables,
