@@ -9,6 +9,15 @@ use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
 use crate::scheme::Claim;
 
+/// Frameworks let these replace the method of a POST.
+const METHOD_OVERRIDES: [&str; 3] =
+    ["x-http-method-override", "x-http-method", "x-method-override"];
+
+/// Whether some server would take this header to give the request's real method.
+pub fn overrides_method(name: &str) -> bool {
+    METHOD_OVERRIDES.iter().any(|it| it.len() == name.len() && it.bytes().eq(fold(name)))
+}
+
 /// Whether HTTP/2 or HTTP/3 has split the cookies, which "; " joins again (RFC 9113, 8.2.3).
 pub(crate) fn has_split_cookies(head: &Parts) -> bool {
     matches!(head.version, Version::HTTP_2 | Version::HTTP_3) && is_split(&head.headers, &COOKIE)
@@ -29,7 +38,7 @@ pub(crate) fn align(headers: &mut HeaderMap, claim: &Claim) -> bool {
         }
     }
     // Two names fold into one only if either has punctuation other than `-`, which is rare.
-    if headers.keys().any(|name| is_foldable(name.as_str())) {
+    if headers.keys().any(|name| is_foldable(name.as_str()) || overrides_method(name.as_str())) {
         let look_alikes = headers.keys().filter(|name| is_look_alike(name.as_str(), claim));
         for name in look_alikes.cloned().collect::<Vec<_>>() {
             changed |= headers.remove(name).is_some();
@@ -45,7 +54,9 @@ pub(crate) fn conflict<'c>(one: &'c Claim, other: &'c Claim) -> Option<&'c str> 
 }
 
 fn is_look_alike(name: &str, claim: &Claim) -> bool {
-    covered(claim).any(|it| fold(it).eq(fold(name))) && !covered(claim).any(|it| it == name)
+    let stands_in = covered(claim).any(|it| fold(it).eq(fold(name)))
+        || (overrides_method(name) && claim.covered().any(|it| it == "@method"));
+    stands_in && !covered(claim).any(|it| it == name)
 }
 
 fn covered(claim: &Claim) -> impl Iterator<Item = &str> {

@@ -20,6 +20,20 @@ impl Config {
         claim: &Claim,
         nonce: &Nonce<'_>,
     ) -> Result<(), Failure> {
+        self.spend_after(outer, claim, nonce).await?;
+        // In a shared store that record may be the outer one, which lasts only for the outer window.
+        let owner = ["inner ", nonce.agent_id()].concat();
+        let own =
+            Nonce::new(&owner, claim.nonce().unwrap_or_default(), nonce.now(), nonce.expires());
+        self.spend_after(outer, claim, &own.with_standing(nonce.standing())).await
+    }
+
+    async fn spend_after(
+        &self,
+        outer: &Verdict,
+        claim: &Claim,
+        nonce: &Nonce<'_>,
+    ) -> Result<(), Failure> {
         let is_same = |it: &Claim| {
             (it.agent_id() == claim.agent_id() || (it.shared && claim.shared))
                 && (it.nonce(), &it.signature) == (claim.nonce(), &claim.signature)
@@ -35,13 +49,6 @@ impl Config {
                 spent => spent,
             },
             Some(Err(failure)) if failure.reason() == Reason::Replayed => Err(failure.clone()),
-            // The record of its first use lasted only for the outer window.
-            Some(Err(failure))
-                if failure.reason() == Reason::Expired
-                    && self.shares_records(theirs, nonce).await? =>
-            {
-                Err(failure.clone())
-            }
             _ => self.nonces.spend(nonce).await,
         }
     }

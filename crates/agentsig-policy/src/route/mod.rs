@@ -4,18 +4,14 @@ mod pattern;
 mod readings;
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
+use agentsig_core::internal::overrides_method;
 use agentsig_core::{Origin, Verdict};
-use http::Method;
 use http::request::Parts;
 
 pub(crate) use self::pattern::{Route, Written};
 use self::pattern::{fold, without_final_slash};
-
-/// Frameworks let a POST stand in for the method that one of these names.
-const METHOD_OVERRIDES: [&str; 3] =
-    ["x-http-method-override", "x-http-method", "x-method-override"];
 
 #[derive(Debug)]
 pub(crate) struct Routes {
@@ -24,7 +20,8 @@ pub(crate) struct Routes {
     by_stem: HashMap<Vec<u8>, Vec<(usize, usize)>>,
     /// Whether any stem has this length, which saves most lookups.
     lengths: Vec<bool>,
-    uses_methods: bool,
+    /// Every method that a route lists.
+    methods: BTreeSet<String>,
     uses_hosts: bool,
 }
 
@@ -72,9 +69,9 @@ impl Routes {
                 by_stem.entry(stem).or_default().push((index, position));
             }
         }
-        let uses_methods = routes.iter().any(|route| route.methods.is_some());
+        let methods = routes.iter().flat_map(|route| route.methods.clone()).flatten().collect();
         let uses_hosts = routes.iter().any(|route| route.hosts.is_some());
-        Self { routes, by_stem, lengths, uses_methods, uses_hosts }
+        Self { routes, by_stem, lengths, methods, uses_hosts }
     }
 
     pub(crate) fn all(&self) -> &[Route] {
@@ -88,15 +85,18 @@ impl Routes {
     /// Only the routes at the positions that `is_wanted` accepts are considered.
     pub(crate) fn find(&self, target: &Target<'_>, is_wanted: impl Fn(usize) -> bool) -> Matches {
         let head = target.head;
-        let overrides =
-            METHOD_OVERRIDES.iter().filter(|_| self.uses_methods && head.method == Method::POST);
-        let overrides = overrides.filter_map(|name| head.headers.get(*name));
+        let may_stand_in =
+            !self.methods.is_empty() && head.method.as_str().eq_ignore_ascii_case("POST");
+        let overrides = may_stand_in.then_some(&head.headers).into_iter().flatten();
+        let overrides = overrides.filter(|(name, _)| overrides_method(name.as_str()));
+        let overrides = overrides.flat_map(|(_, line)| line.as_bytes().split(|&byte| byte == b','));
+        let overrides = self.distinct(overrides);
         let methods = [head.method.as_str().as_bytes()].into_iter();
         let mut matches: Option<Matches> = None;
         let mut add = |route| {
             matches.get_or_insert(Matches { as_sent: route, others: Vec::new() }).add(route)
         };
-        for method in methods.chain(overrides.map(|value| value.as_bytes())) {
+        for method in methods.chain(overrides) {
             let is_wanted =
                 |index: usize| self.routes[index].has_method(method) && is_wanted(index);
             let host = target.origin.as_deref().map(Origin::host);
@@ -114,6 +114,19 @@ impl Routes {
             }
         }
         matches.unwrap_or(Matches { as_sent: None, others: Vec::new() })
+    }
+
+    /// Those of `methods` that routes can tell apart, so that a caller cannot multiply the work.
+    fn distinct<'m>(&'m self, methods: impl Iterator<Item = &'m [u8]>) -> Vec<&'m [u8]> {
+        let mut distinct = Vec::new();
+        for method in methods.map(<[u8]>::trim_ascii) {
+            let listed = self.methods.iter().find(|it| it.as_bytes().eq_ignore_ascii_case(method));
+            let method = listed.map_or(&[][..], String::as_bytes);
+            if !distinct.contains(&method) {
+                distinct.push(method);
+            }
+        }
+        distinct
     }
 
     /// The first route for `path` as it stands, and with its final slash, its case or both ignored.

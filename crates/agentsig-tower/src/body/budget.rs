@@ -3,6 +3,8 @@
 //! Strangers leave a reserve for named agents. Where a signature cannot be checked without the body,
 //! anyone can claim a name and reach that reserve, so such a buffer gives way to later ones. To keep a
 //! named agent out, an impostor must then send the whole reserve while that agent's body arrives.
+//! A signature that holds may still be a replay, since the nonce is checked after the body, so its
+//! buffer gives way too, once no unproven one is left.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,8 +22,8 @@ pub(crate) struct Budget(Arc<Accounts>);
 #[derive(Debug, Default)]
 struct Accounts {
     used: AtomicUsize,
-    /// The buffers that are being filled for an unproven claim, oldest first.
-    claims: Mutex<BTreeMap<u64, Arc<Claimant>>>,
+    /// The buffers that are being filled in a named agent's name, in the order that they give way.
+    claims: Mutex<BTreeMap<(Sender, u64), Arc<Claimant>>>,
     claims_made: AtomicU64,
 }
 
@@ -57,17 +59,20 @@ impl Budget {
         Lease { budget: self.clone(), bytes: 0 }
     }
 
-    pub(super) fn seat(&self) -> Seat<'_> {
+    pub(super) fn seat(&self, sender: Sender) -> Seat<'_> {
         let (number, claimant) =
             (self.0.claims_made.fetch_add(1, Relaxed), Arc::<Claimant>::default());
-        self.claims().insert(number, claimant.clone());
-        Seat { budget: self, number, claimant }
+        self.claims().insert((sender, number), claimant.clone());
+        Seat { budget: self, sender, number, claimant }
     }
 
     /// Tells the oldest claimants ahead of `seat` to give up `bytes`, and says whether there are any.
-    pub(super) fn evict(&self, bytes: usize, seat: Option<&Seat<'_>>) -> bool {
+    pub(super) fn evict(&self, bytes: usize, seat: &Seat<'_>) -> bool {
         let mut freed = 0;
-        for (_, claimant) in self.claims().range(..seat.map_or(u64::MAX, |seat| seat.number)) {
+        let claims = self.claims();
+        let is_ahead =
+            |&(&(sender, number), _): &(&_, _)| number < seat.number || sender < seat.sender;
+        for (_, claimant) in claims.iter().filter(is_ahead) {
             let held = claimant.bytes.load(Relaxed);
             if held > 0 && !claimant.told.swap(true, Relaxed) {
                 claimant.must_leave.notify_one();
@@ -80,7 +85,7 @@ impl Budget {
         freed > 0
     }
 
-    fn claims(&self) -> MutexGuard<'_, BTreeMap<u64, Arc<Claimant>>> {
+    fn claims(&self) -> MutexGuard<'_, BTreeMap<(Sender, u64), Arc<Claimant>>> {
         self.0.claims.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -88,13 +93,14 @@ impl Budget {
 /// A claimant's place in the queue for eviction, left when dropped.
 pub(super) struct Seat<'b> {
     budget: &'b Budget,
+    sender: Sender,
     number: u64,
     pub(super) claimant: Arc<Claimant>,
 }
 
 impl Drop for Seat<'_> {
     fn drop(&mut self) {
-        self.budget.claims().remove(&self.number);
+        self.budget.claims().remove(&(self.sender, self.number));
     }
 }
 

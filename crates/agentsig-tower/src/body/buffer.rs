@@ -85,23 +85,23 @@ impl<B: HttpBody> Buffer<B> {
     where
         B::Error: Display,
     {
-        let seat = (share.sender == Sender::Claimed).then(|| share.budget.seat());
-        let mut evicted = pin!(seat.as_ref().map(|seat| seat.claimant.must_leave.notified()));
+        let seat = share.budget.seat(share.sender);
+        let mut evicted = pin!(seat.claimant.must_leave.notified());
         let (pause, mut looks_left) = (EVICTION_WAIT.0, 0_u32);
         loop {
             let filled = poll_fn(|cx| {
-                if evicted.as_mut().as_pin_mut().is_some_and(|it| it.poll(cx).is_ready()) {
+                if evicted.as_mut().poll(cx).is_ready() {
                     return Poll::Ready(None);
                 }
                 let filled = self.poll_fill(cx, max_bytes, Some(share));
-                seat.iter().for_each(|seat| seat.claimant.bytes.store(self.leased(), Relaxed));
+                seat.claimant.bytes.store(self.leased(), Relaxed);
                 filled.map(Some)
             });
             match filled.await {
                 Some(Err(ReadError::NoRoom)) => {}
                 filled => return filled.unwrap_or(Err(ReadError::NoRoom)),
             }
-            if share.budget.evict(self.len - self.leased(), seat.as_ref()) {
+            if share.budget.evict(self.len - self.leased(), &seat) {
                 looks_left = EVICTION_WAIT.1;
             }
             looks_left = looks_left.checked_sub(1).ok_or(ReadError::NoRoom)?;

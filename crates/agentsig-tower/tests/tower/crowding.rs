@@ -170,3 +170,9 @@ async fn those_who_only_claim_a_name_give_way_to_the_named_agent() {
     let layer = crowded(|| keyless("partner")).await;
     assert_eq!(upload(&layer, bot()).await, 200);
 }
+
+#[tokio::test(start_paused = true)]
+async fn so_do_stalled_copies_of_a_named_agents_signature() {
+    assert_eq!(upload(&crowded(bot).await, bot()).await, 200);
+    assert_eq!(upload(&crowded(bot).await, partner()).await, 200);
+}

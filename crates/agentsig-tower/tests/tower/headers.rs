@@ -79,6 +79,20 @@ async fn a_signature_that_covers_both_spellings_gets_both() {
     assert_eq!([&headers["x-tenant"], &headers["x_tenant"]], ["7", "8"]);
 }
 
+#[tokio::test]
+async fn an_unsigned_override_does_not_replace_a_signed_method() {
+    for name in ["x-http-method-override", "x_http_method"] {
+        for (covered, is_kept) in
+            [(&["@method"][..], false), (&["@method", name], true), (&[], true)]
+        {
+            let mut request = with(&[(name, "DELETE")]);
+            sign_by_hand(&mut request, "sig1", BOT, &key(), covered, 0);
+            let (_, headers) = seen(&layer(Mode::Require), request).await.unwrap();
+            assert_eq!(headers.contains_key(name), is_kept, "{name} {covered:?}");
+        }
+    }
+}
+
 const SIGNED: [(&str, &str); 4] = [
     ("x-tenant", "7"),
     ("x-roles", "reader, not-admin"),

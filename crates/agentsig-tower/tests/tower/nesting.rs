@@ -1,9 +1,11 @@
 //! One `VerifyLayer` inside another.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use agentsig_core::nonce::MemoryNonceStore;
-use agentsig_core::{Mode, Verifier};
+use agentsig_core::test_util::ManualClock;
+use agentsig_core::{Clock, Mode, SystemClock, Verifier};
 use agentsig_schemes::web_bot_auth::WebBotAuth;
 use agentsig_tower::VerifyLayer;
 use axum::{Router, routing};
@@ -51,6 +53,24 @@ async fn a_replay_that_only_the_inner_store_knows_of_is_refused() {
     let (of_all_nodes, request) = (Store::default(), covering_enough());
     let [one, other] = [(); 2].map(|()| nested(&Store::default(), &of_all_nodes));
     assert_eq!([status(&one, &request).await, status(&other, &request).await], [200, 429]);
+}
+
+#[tokio::test]
+async fn a_wider_inner_window_does_not_outlast_the_record_in_a_shared_store() {
+    let (clock, store) = (ManualClock::new(SystemClock.now()), Store::default());
+    let with_skew = |secs| {
+        let scheme = WebBotAuth::new(Keys).skew(Duration::from_secs(secs));
+        let verifier = Verifier::builder(SHOP).scheme(scheme).clock(clock.clone());
+        VerifyLayer::new(verifier.nonce_store(store.clone()).build().unwrap())
+    };
+    let app = Router::new()
+        .fallback(whoami)
+        .layer(with_skew(900))
+        .layer(with_skew(5).mode(Mode::Observe));
+    let request = covering_enough();
+    assert_eq!(status(&app, &request).await, 200);
+    clock.advance(Duration::from_secs(300));
+    assert_eq!(status(&app, &request).await, 429);
 }
 
 #[tokio::test]

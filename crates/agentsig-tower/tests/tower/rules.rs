@@ -98,9 +98,17 @@ async fn the_first_rule_that_matches_gives_the_mode_and_its_name() {
 
 #[tokio::test]
 async fn a_post_must_pass_as_the_method_that_it_stands_in_for() {
-    let mut request = request("POST", "/feed");
-    request.headers_mut().insert("x-http-method-override", "get".parse().unwrap());
-    assert_eq!(judged(&site(), request).await, (403, None, "feed".into()));
+    let cases = [
+        ("POST", "x-http-method-override", &["get"][..]),
+        ("post", "x-http-method", &["GET"]),
+        ("POST", "x_http_method_override", &["GET"]),
+        ("POST", "x-method-override", &["PATCH", "other, GET"]),
+    ];
+    for (method, name, lines) in cases {
+        let mut request = request(method, "/feed");
+        lines.iter().for_each(|line| _ = request.headers_mut().append(name, line.parse().unwrap()));
+        assert_eq!(judged(&site(), request).await, (403, None, "feed".into()), "{name}");
+    }
 }
 
 #[tokio::test]
