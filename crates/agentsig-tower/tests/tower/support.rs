@@ -162,10 +162,10 @@ pub(crate) async fn seen(
     layer: &VerifyLayer,
     request: Request<Full<Bytes>>,
 ) -> Option<(Verdict, HeaderMap)> {
-    let service = service_fn(async |request: Request<_>| {
+    let service = service_fn(|request: Request<Body<Full<Bytes>>>| {
         let mut response = Response::new(String::new());
         response.extensions_mut().insert(request.into_parts().0);
-        Ok::<_, Infallible>(response)
+        std::future::ready(Ok::<_, Infallible>(response))
     });
     let mut response = layer.layer(service).oneshot(request).await.unwrap();
     let mut head = response.extensions_mut().remove::<http::request::Parts>()?;
