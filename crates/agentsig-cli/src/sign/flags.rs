@@ -6,10 +6,15 @@ use std::time::Duration;
 use agentsig::sigilum::{Identity, Subject};
 use agentsig::sign::AnySigner;
 use agentsig::web_bot_auth::Form;
-use agentsig::{AipSigner, ApertoIdSigner, Resolver, SigilumSigner, SigningKey, WebBotAuthSigner};
+use agentsig::{
+    AipSigner, ApertoIdSigner, HttpSigSigner, Resolver, SigilumSigner, SigningKey, UcpSigner,
+    WebBotAuthSigner,
+};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::files;
+
+const RFC_9421: &str = "Web Bot Auth, httpsig and UCP";
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub(crate) enum Scheme {
@@ -17,22 +22,24 @@ pub(crate) enum Scheme {
     Apertoid,
     Sigilum,
     Aip,
+    Httpsig,
+    Ucp,
 }
 
 #[derive(clap::Args)]
 pub(crate) struct SignerFlags {
-    /// The private key, the Sigilum identity, or the AIP secret
+    /// The private key, the Sigilum identity, or the shared secret
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
-    /// The agent's URL, SELECTOR@DOMAIN, or the AIP key id
+    /// The agent's URL, SELECTOR@DOMAIN, the AIP key id, or the UCP profile's URL
     #[arg(long)]
     agent: Option<String>,
 
     /// Cover this header or derived component as well
-    #[arg(long, value_name = "COMPONENT", help_heading = "Web Bot Auth")]
+    #[arg(long, value_name = "COMPONENT", help_heading = RFC_9421)]
     cover: Vec<String>,
-    /// How long the signature lasts [default: 300]
-    #[arg(long, value_name = "SECS", help_heading = "Web Bot Auth")]
+    /// How long the signature lasts [default: 300; UCP leaves it to the site]
+    #[arg(long, value_name = "SECS", help_heading = RFC_9421)]
     lifetime: Option<u32>,
     /// How to write Signature-Agent: quoted for Cloudflare, url for the current IETF draft, or
     /// typed for earlier drafts and UCP [default: typed]
@@ -47,19 +54,33 @@ pub(crate) struct SignerFlags {
     /// Leave the query out of what is signed
     #[arg(long, help_heading = "AIP")]
     dangerous_exclude_query: bool,
+    /// The name under which the site knows the key [default: the file's kid, or the thumbprint]
+    #[arg(long, value_name = "ID", help_heading = "httpsig and UCP")]
+    key_id: Option<String>,
+    /// What the signature is for, in httpsig
+    #[arg(long, help_heading = "httpsig and UCP")]
+    tag: Option<String>,
+    /// Make a UCP signature serve Web Bot Auth as well, with the profile as the directory
+    #[arg(long, help_heading = "httpsig and UCP")]
+    also_web_bot_auth: bool,
 }
 
 impl SignerFlags {
     fn refuse_foreign_options(&self, chosen: Scheme) -> Result<()> {
-        let options = [
-            ("--cover", !self.cover.is_empty(), Scheme::WebBotAuth),
-            ("--lifetime", self.lifetime.is_some(), Scheme::WebBotAuth),
-            ("--form", self.form.is_some(), Scheme::WebBotAuth),
-            ("--quoted-agent", self.quoted_agent, Scheme::WebBotAuth),
-            ("--subject", self.subject.is_some(), Scheme::Sigilum),
-            ("--dangerous-exclude-query", self.dangerous_exclude_query, Scheme::Aip),
+        use Scheme::{Aip, Apertoid, Httpsig, Sigilum, Ucp, WebBotAuth};
+        let options: [(_, _, &[_]); _] = [
+            ("--agent", self.agent.is_some(), &[WebBotAuth, Apertoid, Sigilum, Aip, Ucp]),
+            ("--cover", !self.cover.is_empty(), &[WebBotAuth, Httpsig, Ucp]),
+            ("--lifetime", self.lifetime.is_some(), &[WebBotAuth, Httpsig, Ucp]),
+            ("--form", self.form.is_some(), &[WebBotAuth]),
+            ("--quoted-agent", self.quoted_agent, &[WebBotAuth]),
+            ("--subject", self.subject.is_some(), &[Sigilum]),
+            ("--dangerous-exclude-query", self.dangerous_exclude_query, &[Aip]),
+            ("--key-id", self.key_id.is_some(), &[Httpsig, Ucp]),
+            ("--tag", self.tag.is_some(), &[Httpsig]),
+            ("--also-web-bot-auth", self.also_web_bot_auth, &[Ucp]),
         ];
-        match options.into_iter().find(|&(_, given, scheme)| given && scheme != chosen) {
+        match options.into_iter().find(|(_, given, schemes)| *given && !schemes.contains(&chosen)) {
             Some((option, ..)) => bail!("{option} does not apply to this scheme"),
             None => Ok(()),
         }
@@ -68,16 +89,15 @@ impl SignerFlags {
     pub(crate) fn signer(&self, scheme: Scheme) -> Result<AnySigner> {
         self.refuse_foreign_options(scheme)?;
         let agent = self.agent.as_deref();
+        let lifetime = self.lifetime.map(|secs| Duration::from_secs(secs.into()));
         Ok(match scheme {
             Scheme::WebBotAuth => {
                 let key = SigningKey::from_file(&self.key)?;
-                let mut signer = match agent {
+                let signer = match agent {
                     Some(url) => WebBotAuthSigner::new(key, url)?,
                     None => WebBotAuthSigner::without_url(key)?,
                 };
-                if let Some(secs) = self.lifetime {
-                    signer = signer.lifetime(Duration::from_secs(secs.into()));
-                }
+                let signer = lifetime.into_iter().fold(signer, WebBotAuthSigner::lifetime);
                 let form = self.form.or(self.quoted_agent.then_some(Form::Quoted));
                 let signer = form.into_iter().fold(signer, WebBotAuthSigner::form);
                 AnySigner::new(signer.cover(&self.cover)?)
@@ -106,6 +126,36 @@ impl SignerFlags {
                     signer
                 })
             }
+            Scheme::Httpsig => {
+                let (key, key_id) = self.named_key()?;
+                let signer = HttpSigSigner::new(key, key_id)?.cover(&self.cover)?;
+                let signer = lifetime.into_iter().fold(signer, HttpSigSigner::lifetime);
+                AnySigner::new(self.tag.iter().try_fold(signer, HttpSigSigner::tag)?)
+            }
+            Scheme::Ucp => {
+                let profile = agent.context("ucp needs --agent PROFILE_URL")?;
+                let (key, key_id) = self.named_key()?;
+                let signer = UcpSigner::new(key, profile)?.key_id(key_id)?.cover(&self.cover)?;
+                let signer = lifetime.into_iter().fold(signer, UcpSigner::lifetime);
+                AnySigner::new(if self.also_web_bot_auth {
+                    signer.also_web_bot_auth()?
+                } else {
+                    signer
+                })
+            }
         })
+    }
+
+    /// The key, and the id by which a site looks for it.
+    fn named_key(&self) -> Result<(SigningKey, String)> {
+        #[derive(serde::Deserialize)]
+        struct Jwk {
+            kid: String,
+        }
+        let key = SigningKey::from_file(&self.key)?;
+        let in_file = || serde_json::from_str(&files::read_text(&self.key).ok()?).ok();
+        let key_id = self.key_id.clone().or_else(|| in_file().map(|jwk: Jwk| jwk.kid));
+        let key_id = key_id.or_else(|| key.verifying_key().thumbprint().map(str::to_owned));
+        Ok((key, key_id.context("a shared secret needs --key-id")?))
     }
 }

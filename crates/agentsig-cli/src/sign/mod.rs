@@ -17,6 +17,8 @@ Examples:
   agentsig sign --scheme web-bot-auth --key agent.key --agent https://bot.example $URL | curl -H @- $URL
   agentsig sign --scheme apertoid --key agent.key --agent bot@example.com $URL | curl -H @- $URL
   agentsig sign --scheme sigilum --key identity.json --subject user-7 $URL | curl -H @- $URL
+  agentsig sign --scheme httpsig --key acme.key --key-id acme-2026 $URL | curl -H @- $URL
+  agentsig sign --scheme ucp --key ucp.key --agent https://bot.example/.well-known/ucp $URL | curl -H @- $URL
   agentsig sign --scheme aip --key aip-secrets.toml --agent partner-1 --body order.json $URL |
     curl -H @- --data-binary @order.json $URL";
 

@@ -7,6 +7,7 @@ mod clients;
 mod guards;
 mod next_proxy;
 mod running;
+mod signers;
 mod site;
 mod start;
 #[allow(dead_code, reason = "the command's other tests use the rest")]

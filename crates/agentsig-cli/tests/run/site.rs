@@ -4,11 +4,13 @@ use std::convert::Infallible;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
+use agentsig::httpsig::Party;
 use agentsig::keys::{KeySet, Secret};
 use agentsig::resolve::{Approvals, Secrets};
 use agentsig::sigilum::Identity;
 use agentsig::{
-    Aip, Mode, Resolver, Sigilum, SigningKey, Verdict, Verifier, VerifyLayer, WebBotAuth,
+    Aip, HttpSig, Mode, Resolver, Sigilum, SigningKey, Ucp, Verdict, Verifier, VerifyLayer,
+    WebBotAuth,
 };
 use agentsig_tests::{Certificate, TestCa};
 use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
@@ -29,6 +31,8 @@ use tokio_rustls::TlsAcceptor;
 use tower::ServiceExt;
 
 use crate::support::Folder;
+
+pub(crate) const PROFILE: &str = "https://bot.example/.well-known/ucp";
 
 #[derive(Clone)]
 pub(crate) struct Site {
@@ -122,8 +126,10 @@ impl Site {
     fn layer(&self, folder: &Folder, challenges: bool) -> VerifyLayer {
         let key = SigningKey::from_file(folder.path("agent.key")).unwrap();
         let identity = Identity::from_file(folder.path("identity.json")).unwrap();
+        let public = KeySet::new([key.verifying_key().clone()]);
+        let partner = Party::pinned("acme", public.clone()).tags(["acme-v1"]);
         let keys = Resolver::builder()
-            .pin_directory("https://bot.example", KeySet::new([key.verifying_key().clone()]))
+            .pin_directory("https://bot.example", public.clone())
             .approvals(Approvals::list([("alice", identity.verifying_key().clone())]))
             .secrets(Secrets::from_file(folder.path("secrets.toml")).unwrap());
         let keys = keys.build().unwrap();
@@ -137,6 +143,8 @@ impl Site {
             .dangerous_allow_http()
             .scheme(web)
             .scheme(Sigilum::new(keys.clone()))
+            .scheme(Ucp::new(keys.clone()).pinned_keys(PROFILE, public))
+            .scheme(HttpSig::new(keys.clone()).party(partner))
             .scheme(Aip::new(keys));
         VerifyLayer::new(verifier.build().unwrap()).mode(mode)
     }

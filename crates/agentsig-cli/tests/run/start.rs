@@ -69,16 +69,3 @@ fn bad_usage_is_explained() {
         assert_has(&folder.refused(&format!("run {BOT} {flags}")), cause);
     }
 }
-
-#[test]
-fn sign_writes_the_agent_in_the_form_asked_for() {
-    let folder = Folder::new();
-    for (form, value) in [
-        ("quoted", "\"https://bot.example\""),
-        ("typed", "sig1=\"https://bot.example\""),
-        ("url", "sig1=\"https://bot.example/.well-known/http-message-signatures-directory\""),
-    ] {
-        let line = format!("sign --scheme web-bot-auth {BOT} --form {form} https://api.example/");
-        assert_has(&folder.ok(&line), &format!("Signature-Agent: {value}\n"));
-    }
-}
