@@ -57,8 +57,8 @@
 //! - They have their own [limit](RedisNonceStoreBuilder::max_in_flight) of waiting commands. Only
 //!   256 of those are on a connection at once, and a named agent's command passes the rest.
 //!
-//! One stranger can use the share of all, so give strangers a rate. No memory is kept on a server
-//! that evicts keys or forbids `INFO`, and servers on release 0.1.0 do not respect the reserve.
+//! One stranger can use the share of all. No memory is kept on a server that evicts keys or forbids
+//! `INFO`, and servers on release 0.1.0 do not respect the reserve.
 //!
 //! # When Redis fails
 //!
@@ -86,7 +86,7 @@
 //!
 //! With [sentinels](RedisNonceStoreBuilder::sentinels), the store asks all of them four times a
 //! second and follows the most recent failover that any reports. Your servers may therefore move a
-//! quarter of a second apart, or a second more if a sentinel hangs. If the old primary is still
+//! quarter of a second apart, or a second or two if a sentinel hangs. If the old primary is still
 //! alive, a signature can pass once on each primary in that time.
 //!
 //! # Setting up Redis

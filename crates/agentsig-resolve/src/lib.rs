@@ -1,5 +1,6 @@
-//! Finds agents' keys: in key directories, in DNS, among shared secrets and in lists of approvals,
-//! all behind one bounded cache.
+//! Finds agents' keys: at URLs, in DNS, among shared secrets and in lists of approvals, all behind
+//! one bounded cache. [`Resolver`] has the rules, and [`ResolverBuilder`] the settings, such as
+//! name servers, an egress proxy, and keeping the cache when settings are reloaded.
 //!
 //! ```
 //! use agentsig_core::keys::Secret;
