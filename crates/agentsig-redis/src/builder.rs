@@ -5,6 +5,7 @@ use std::time::Duration;
 use agentsig_core::ConfigError;
 use tokio::sync::Semaphore;
 
+use crate::home::Home;
 use crate::servers::{Servers, Usage};
 use crate::store::Store;
 use crate::target::Target;
@@ -120,27 +121,23 @@ impl RedisNonceStoreBuilder {
     /// that was given as a single server, or does not let its user write the namespace. It warns if
     /// an eviction policy could drop live nonces.
     ///
-    /// The store's background tasks run on the current tokio runtime, which must outlive it. For
-    /// TLS, aws-lc becomes the process's default rustls provider unless one is installed already.
+    /// The store's background tasks run on the current tokio runtime, which must outlive it. If that
+    /// is a current-thread runtime, which may fall idle, they get a thread of their own instead.
+    ///
+    /// For TLS, aws-lc becomes the process's default rustls provider unless one is installed already.
     pub async fn connect(self) -> Result<RedisNonceStore, ConnectError> {
         self.check()?;
-        let mut nodes = self.targets()?;
-        let sentinels = nodes.split_off(self.urls.len());
-        let usage = Usage { namespace: &self.namespace, reserve_percent: self.reserve_percent };
-        let servers = match (&nodes[..], &self.sentinels) {
-            ([primary], Some(_)) => Servers::sentinel(primary.clone(), sentinels, usage).await?,
-            ([single], None) if !self.cluster => Servers::single(single.clone(), usage).await?,
-            _ => Servers::cluster(nodes, usage).await?,
-        };
+        let (home, servers) = Home::settle(self.servers()?).await?;
         let slots = || Semaphore::new(self.max_in_flight.min(Semaphore::MAX_PERMITS));
         Ok(RedisNonceStore(Arc::new(Store {
-            servers,
+            servers: servers?,
             timeout: self.timeout,
             namespace: self.namespace,
             clock_margin: self.clock_margin,
             reserve_percent: self.reserve_percent,
             named: slots(),
             strangers: slots(),
+            _home: home,
         })))
     }
 
@@ -161,6 +158,27 @@ impl RedisNonceStoreBuilder {
             return Ok(());
         };
         Err(ConfigError::new(problem))
+    }
+
+    /// Reads the URLs now, and connects when awaited.
+    fn servers(
+        &self,
+    ) -> Result<impl Future<Output = Result<Servers, ConnectError>> + Send + use<>, ConfigError>
+    {
+        let mut nodes = self.targets()?;
+        let sentinels = self.sentinels.is_some().then(|| nodes.split_off(self.urls.len()));
+        let (namespace, reserve_percent) = (self.namespace.clone(), self.reserve_percent);
+        let cluster = self.cluster;
+        Ok(async move {
+            let usage = Usage { namespace: &namespace, reserve_percent };
+            match (&nodes[..], sentinels) {
+                ([primary], Some(sentinels)) => {
+                    Servers::sentinel(primary.clone(), sentinels, usage).await
+                }
+                ([single], None) if !cluster => Servers::single(single.clone(), usage).await,
+                _ => Servers::cluster(nodes, usage).await,
+            }
+        })
     }
 
     /// The servers, followed by the sentinels.

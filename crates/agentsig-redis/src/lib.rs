@@ -112,6 +112,7 @@ mod builder;
 mod checks;
 mod cluster;
 mod error;
+mod home;
 mod link;
 mod rates;
 mod request;

@@ -9,6 +9,7 @@ use redis::Value;
 use tokio::sync::Semaphore;
 
 use crate::error::RecordError;
+use crate::home::Home;
 use crate::request::Request;
 use crate::servers::Servers;
 use crate::{ConnectError, RedisNonceStoreBuilder};
@@ -30,6 +31,7 @@ pub(crate) struct Store {
     /// Room for commands in flight, by standing.
     pub(crate) named: Semaphore,
     pub(crate) strangers: Semaphore,
+    pub(crate) _home: Home,
 }
 
 impl RedisNonceStore {

@@ -42,6 +42,19 @@ async fn a_connection_that_redis_closed_costs_no_request() {
     assert_eq!(recorded(&store).await, 30);
 }
 
+#[test]
+#[ignore = "needs redis-server"]
+fn the_current_thread_runtime_that_connected_may_fall_idle_or_end() {
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let (first, other) = (runtime(), runtime());
+    let redis = first.block_on(Redis::start(""));
+    let store = first.block_on(patient(redis.builder()));
+    assert_eq!(other.block_on(recorded(&store)), 30);
+    drop(first);
+    redis.run::<()>("CLIENT KILL TYPE normal");
+    other.block_on(recovers(&store));
+}
+
 #[tokio::test]
 #[ignore = "needs redis-server"]
 async fn a_lost_reply_is_an_error_and_the_nonce_stays_spent() {

@@ -85,8 +85,11 @@ async fn a_named_agent_goes_ahead_of_strangers_who_have_taken_all_their_places()
     let mut named = tokio::task::unconstrained(record_as(Named, &store, "named")).boxed();
     assert!((&mut named).now_or_never().is_none());
     redis.thaw();
-    let (strangers, named) = tokio::join!(join_all(strangers), named);
-    assert_eq!((strangers, named), (vec![Ok(New); STRANGERS], Ok(New)));
+    // The rest are not polled yet, so the named agent would time out if it stood behind them.
+    let rest = strangers.split_off(256);
+    let (first, named) = tokio::join!(join_all(strangers), named);
+    assert_eq!(named, Ok(New));
+    assert_eq!([first, join_all(rest).await].concat(), vec![Ok(New); STRANGERS]);
 
     let [now, later] = [0, 1].map(agentsig_core::UnixTime::from_secs);
     let key = agentsig_core::nonce::Nonce::new("https://bot.example", "named", now, later).key();

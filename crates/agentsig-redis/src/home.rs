@@ -1,0 +1,37 @@
+//! The runtime that drives the store's connections.
+
+use agentsig_core::ConfigError;
+use tokio::runtime::{Builder, Handle, RuntimeFlavor};
+use tokio::sync::oneshot;
+use tracing::instrument::WithSubscriber;
+
+/// Keeps the store's own thread running, if it has one.
+pub(crate) struct Home {
+    _stop: Option<oneshot::Sender<()>>,
+}
+
+impl Home {
+    /// Runs `connect` where the tasks that it spawns will go on running. A current-thread runtime
+    /// stands still unless someone blocks on it, which would fail the requests of every other.
+    pub(crate) async fn settle<T: Send + 'static>(
+        connect: impl Future<Output = T> + Send + 'static,
+    ) -> Result<(Self, T), ConfigError> {
+        if Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread {
+            return Ok((Self { _stop: None }, connect.await));
+        }
+        let failed = || ConfigError::new("cannot start a thread for the connections to Redis");
+        let ((stop, stopped), (answer, answered)) = (oneshot::channel(), oneshot::channel());
+        let connect = connect.with_current_subscriber();
+        let run = move || match Builder::new_current_thread().enable_all().build() {
+            Ok(runtime) => {
+                runtime.spawn(async { answer.send(Ok(connect.await)).is_ok() });
+                let _ = runtime.block_on(stopped);
+            }
+            Err(error) => drop(answer.send(Err(error))),
+        };
+        let thread = std::thread::Builder::new().name("agentsig-redis".into());
+        thread.spawn(run).map_err(|error| failed().with_source(error))?;
+        let connected = answered.await.map_err(|_| failed())?;
+        Ok((Self { _stop: Some(stop) }, connected.map_err(|error| failed().with_source(error))?))
+    }
+}
