@@ -17,4 +17,6 @@ pages! {
     signing = "../docs/signing.md",
     verifying = "../docs/verifying.md",
     web_bot_auth = "../docs/web-bot-auth.md",
+    observe_to_require = "../docs/guides/observe-to-require.md",
+    testing_handlers = "../docs/guides/testing-handlers.md",
 }
