@@ -2,7 +2,10 @@
 
 mod aip;
 mod apertoid;
+mod httpsig;
+mod profile;
 mod sigilum;
+mod ucp;
 mod web_bot_auth;
 
 use std::path::Path;
@@ -10,24 +13,30 @@ use std::path::Path;
 use agentsig_core::VerifierBuilder;
 use agentsig_core::resolve::KeyResolver;
 use agentsig_resolve::ResolverBuilder;
+use agentsig_schemes::httpsig::{HttpSig, Party};
 use agentsig_schemes::web_bot_auth::WebBotAuth;
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use self::aip::AipTable;
 use self::apertoid::ApertoIdTable;
+use self::httpsig::PartyTable;
+pub use self::profile::own_key_id;
 use self::sigilum::SigilumTable;
+use self::ucp::UcpTable;
 use self::web_bot_auth::WebBotAuthTable;
 use crate::values::Chain;
 
 /// Each field is a top-level key of the file.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct Schemes {
+pub struct Schemes {
     web_bot_auth: Option<WebBotAuthTable>,
     apertoid: Option<ApertoIdTable>,
     sigilum: Option<SigilumTable>,
     aip: Option<AipTable>,
+    ucp: Option<UcpTable>,
+    httpsig: Vec<PartyTable>,
 }
 
 impl Schemes {
@@ -38,6 +47,8 @@ impl Schemes {
             apertoid: Some(ApertoIdTable::default()),
             sigilum: Some(SigilumTable::default()),
             aip: Some(AipTable::default()),
+            ucp: Some(UcpTable::default()),
+            httpsig: Vec::new(),
         }
     }
 
@@ -86,6 +97,24 @@ impl Schemes {
         }
         let sigilum = self.sigilum.as_ref().map(|table| table.scheme(resolver.clone()));
         let aip = self.aip.as_ref().map(|table| table.scheme(resolver.clone()));
-        Ok(verifier.with(sigilum, VerifierBuilder::scheme).with(aip, VerifierBuilder::scheme))
+        verifier =
+            verifier.with(sigilum, VerifierBuilder::scheme).with(aip, VerifierBuilder::scheme);
+        if let Some(table) = &self.ucp {
+            verifier = verifier.scheme(table.scheme(resolver.clone(), folder).context("[ucp]")?);
+        }
+        let parties = self.parties(folder)?;
+        if !parties.is_empty() {
+            let scheme = parties.into_iter().fold(HttpSig::new(resolver.clone()), HttpSig::party);
+            verifier = verifier.scheme(scheme);
+        }
+        Ok(verifier)
+    }
+
+    /// The parties of `[[httpsig]]`, with their files read.
+    pub fn parties(&self, folder: &Path) -> Result<Vec<Party>> {
+        let party = |table: &PartyTable| {
+            table.party(folder).with_context(|| format!("the party {:?}", table.name))
+        };
+        self.httpsig.iter().map(party).collect::<Result<_>>().context("[[httpsig]]")
     }
 }

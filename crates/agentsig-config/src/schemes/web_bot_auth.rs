@@ -3,10 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use agentsig_core::keys::KeySet;
-use agentsig_schemes::web_bot_auth::{AgentPolicy, ReplayPolicy, WebBotAuth};
+use agentsig_schemes::web_bot_auth::{AgentPolicy, WebBotAuth};
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
+use super::profile::Replay;
 use crate::values::{Chain, Secs, Sensitive};
 
 #[derive(Default, Deserialize)]
@@ -34,14 +35,6 @@ struct Agent {
     replay: Option<Replay>,
 }
 
-#[derive(Clone, Copy, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Replay {
-    Check,
-    Require,
-    Ignore,
-}
-
 impl WebBotAuthTable {
     pub(super) fn scheme<R>(&self, resolver: R, folder: &Path) -> Result<WebBotAuth<R>> {
         let keys = |path: &Option<PathBuf>| {
@@ -67,15 +60,5 @@ impl WebBotAuthTable {
             scheme = scheme.agent(&agent.url, policy);
         }
         Ok(scheme)
-    }
-}
-
-impl From<Replay> for ReplayPolicy {
-    fn from(replay: Replay) -> Self {
-        match replay {
-            Replay::Check => Self::Check,
-            Replay::Require => Self::Require,
-            Replay::Ignore => Self::Ignore,
-        }
     }
 }

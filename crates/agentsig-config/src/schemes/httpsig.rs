@@ -1,0 +1,57 @@
+//! `[[httpsig]]`
+
+use std::path::{Path, PathBuf};
+
+use agentsig_core::keys::{KeySet, VerifyingKey};
+use agentsig_schemes::httpsig::Party;
+use anyhow::{Context, Result, bail};
+use serde::Deserialize;
+
+use super::profile::{Replay, response_key};
+use crate::values::{Chain, Secs, Sensitive};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct PartyTable {
+    pub(super) name: String,
+    keys: Option<PathBuf>,
+    keys_url: Option<String>,
+    secret: Option<Sensitive>,
+    tags: Option<Vec<String>>,
+    require_components: Option<Vec<String>>,
+    require_covered_query: Option<bool>,
+    require_covered_body: Option<bool>,
+    max_age_secs: Option<Secs>,
+    max_lifetime_secs: Option<Secs>,
+    skew_secs: Option<Secs>,
+    replay: Option<Replay>,
+    response_key: Option<PathBuf>,
+    response_key_id: Option<String>,
+}
+
+impl PartyTable {
+    pub(super) fn party(&self, folder: &Path) -> Result<Party> {
+        let party = match (&self.keys, &self.keys_url, &self.secret) {
+            (Some(path), None, None) => {
+                Party::pinned(&self.name, KeySet::from_file(folder.join(path)).context("keys")?)
+            }
+            (None, Some(url), None) => Party::fetched(&self.name, url),
+            (None, None, Some(secret)) => {
+                let secret = VerifyingKey::from(secret.secret(folder).context("secret")?);
+                Party::pinned(&self.name, KeySet::new([secret]))
+            }
+            _ => bail!("give one of keys, keys_url and secret"),
+        };
+        let responder = response_key(&self.response_key, &self.response_key_id, folder)?;
+        Ok(party
+            .with(self.tags.as_ref(), Party::tags)
+            .with(self.require_components.as_ref(), Party::require_components)
+            .with(self.require_covered_query, Party::require_covered_query)
+            .with(self.require_covered_body, Party::require_covered_body)
+            .with_secs(self.max_age_secs, Party::max_age)
+            .with_secs(self.max_lifetime_secs, Party::max_lifetime)
+            .with_secs(self.skew_secs, Party::skew)
+            .with(self.replay.map(Into::into), Party::replay)
+            .with(responder, |party, (key, key_id)| party.sign_responses(key, key_id)))
+    }
+}

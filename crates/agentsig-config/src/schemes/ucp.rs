@@ -1,0 +1,54 @@
+//! `[ucp]`
+
+use std::path::{Path, PathBuf};
+
+use agentsig_core::keys::KeySet;
+use agentsig_schemes::ucp::Ucp;
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use super::profile::{Replay, response_key};
+use crate::values::{Chain, Secs};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct UcpTable {
+    max_age_secs: Option<Secs>,
+    max_lifetime_secs: Option<Secs>,
+    skew_secs: Option<Secs>,
+    replay: Option<Replay>,
+    require_created: bool,
+    require_expires: bool,
+    require_well_known_profile: bool,
+    response_key: Option<PathBuf>,
+    response_key_id: Option<String>,
+    dangerous_allow_test_keys: bool,
+    agents: Vec<Agent>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Agent {
+    url: String,
+    keys: PathBuf,
+}
+
+impl UcpTable {
+    pub(super) fn scheme<R>(&self, resolver: R, folder: &Path) -> Result<Ucp<R>> {
+        let responder = response_key(&self.response_key, &self.response_key_id, folder)?;
+        let mut scheme = Ucp::new(resolver)
+            .with_secs(self.max_age_secs, Ucp::max_age)
+            .with_secs(self.max_lifetime_secs, Ucp::max_lifetime)
+            .with_secs(self.skew_secs, Ucp::skew)
+            .with(self.replay.map(Into::into), Ucp::replay)
+            .when(self.require_created, Ucp::require_created)
+            .when(self.require_expires, Ucp::require_expires)
+            .when(self.require_well_known_profile, Ucp::require_well_known_profile)
+            .with(responder, |scheme, (key, key_id)| scheme.sign_responses(key, key_id))
+            .when(self.dangerous_allow_test_keys, Ucp::dangerous_allow_test_keys);
+        for Agent { url, keys } in &self.agents {
+            scheme = scheme.pinned_keys(url, KeySet::from_file(folder.join(keys)).context("keys")?);
+        }
+        Ok(scheme)
+    }
+}
