@@ -1,13 +1,11 @@
 //! A Web Bot Auth directory: its keys, its signature, and which verifiers would accept it.
 
-use std::time::Duration;
-
 use agentsig::bytes::Bytes;
 use agentsig::keys::{Algorithm, KeySet, VerifyingKey};
 use agentsig::resolve::Standing;
 use agentsig::rfc9421::directory::{self, MEDIA_TYPE, WELL_KNOWN_PATH};
 use agentsig::rfc9421::{CONTENT_DIGEST, Signature};
-use agentsig::web_bot_auth::{AgentUrl, Form, is_test_key};
+use agentsig::web_bot_auth::{AgentUrl, Form};
 use agentsig::{Failure, KeyResolver, Origin, RequestView, Resolver, UnixTime};
 use anyhow::Result;
 use http::Response;
@@ -35,7 +33,7 @@ pub(super) async fn check(
             return Ok(());
         }
     };
-    let mut usable = usable_keys(&keys, findings);
+    let mut usable = findings.usable(&keys, "the directory", |_| None);
     findings.expect(wanted, &usable);
     if !wanted.keys().is_empty() {
         usable.retain(|key| wanted.keys().iter().any(|it| it.key() == *key));
@@ -53,27 +51,6 @@ pub(super) async fn check(
         served.report_generations(&keys, &usable, findings);
     }
     Ok(())
-}
-
-fn usable_keys<'k>(keys: &'k KeySet, findings: &mut Findings) -> Vec<&'k VerifyingKey> {
-    keys.skipped().for_each(|why| findings.warning(why));
-    let mut usable = Vec::new();
-    for key in keys.keys() {
-        match key.in_force(findings.now, Duration::ZERO) {
-            Ok(found) if is_test_key(found) => {
-                findings.error(format_args!("{} is a test key of RFC 9421", describe(found)));
-            }
-            Ok(found) => {
-                findings.in_force(&describe(found), key.expires());
-                usable.push(found);
-            }
-            Err(why) => findings.warning(format_args!("{}: {}", describe(key.key()), why.detail())),
-        }
-    }
-    if usable.is_empty() {
-        findings.error("the directory has no key that is in force");
-    }
-    usable
 }
 
 /// A directory as it was sent.

@@ -4,7 +4,8 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use agentsig::UnixTime;
-use agentsig::keys::{KeySet, VerifyingKey};
+use agentsig::keys::{KeySet, PublishedKey, VerifyingKey};
+use agentsig::web_bot_auth::is_test_key;
 
 use crate::output::{BAD, GOOD, Table, WARN};
 use crate::time;
@@ -31,6 +32,38 @@ impl Findings {
         }
     }
 
+    /// Reports on each key of `owner`, and gives those that are in force and meet no `objection`.
+    pub(super) fn usable<'k>(
+        &mut self,
+        keys: &'k KeySet,
+        owner: &str,
+        objection: impl Fn(&PublishedKey) -> Option<&'static str>,
+    ) -> Vec<&'k VerifyingKey> {
+        keys.skipped().for_each(|why| self.warning(why));
+        let mut usable = Vec::new();
+        for key in keys.keys() {
+            let mut name = describe(key.key());
+            if let Some(kid) = key.kid().filter(|&kid| Some(kid) != key.key().thumbprint()) {
+                name = format!("{name} (kid {kid:?})");
+            }
+            match (key.in_force(self.now, Duration::ZERO), objection(key)) {
+                (Ok(found), _) if is_test_key(found) => {
+                    self.error(format_args!("{name} is a test key of RFC 9421"));
+                }
+                (Ok(found), None) => {
+                    self.in_force(&name, key.expires());
+                    usable.push(found);
+                }
+                (Ok(_), Some(why)) => self.warning(format_args!("{name}: {why}")),
+                (Err(why), _) => self.warning(format_args!("{name}: {}", why.detail())),
+            }
+        }
+        if usable.is_empty() {
+            self.error(format_args!("{owner} has no key that is in force"));
+        }
+        usable
+    }
+
     pub(super) fn expect(&mut self, wanted: &KeySet, usable: &[&VerifyingKey]) {
         for key in wanted.keys().iter().filter(|key| !usable.contains(&key.key())) {
             self.error(format_args!("{} is not published and in force", describe(key.key())));
@@ -52,5 +85,8 @@ impl Findings {
 }
 
 pub(super) fn describe(key: &VerifyingKey) -> String {
-    format!("{} key {}", key.algorithm(), key.thumbprint().unwrap_or_default())
+    match key.thumbprint() {
+        Some(thumbprint) => format!("{} key {thumbprint}", key.algorithm()),
+        None => format!("{} secret", key.algorithm()),
+    }
 }

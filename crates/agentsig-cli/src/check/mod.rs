@@ -2,6 +2,7 @@
 
 mod directory;
 mod findings;
+mod profiles;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -25,13 +26,15 @@ Examples:
   agentsig check https://bot.example --key agent.key
   agentsig check bot@example.com
   agentsig check did:sigilum:alice --key identity.json --config agentsig.toml
-  agentsig check aip:partner-1 --config agentsig.toml";
+  agentsig check aip:partner-1 --config agentsig.toml
+  agentsig check httpsig:acme --config agentsig.toml
+  agentsig check ucp:https://platform.example/.well-known/ucp";
 
 /// Look an agent up as a verifier would, and report what is wrong or about to expire
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Check {
-    /// An https URL, SELECTOR@DOMAIN, did:sigilum:NAMESPACE or aip:KEY_ID
+    /// An https URL, SELECTOR@DOMAIN, did:sigilum:NAMESPACE, aip:KEY_ID, httpsig:NAME or ucp:URL
     agent: String,
     /// A key or Sigilum identity that must be among those found
     #[arg(long, value_name = "FILE")]
@@ -66,7 +69,12 @@ impl Check {
         // A resolver that requires signed directories judges them by its own clock.
         let resolver = config.resolver().map(|it| if is_url { it.clock(findings.now) } else { it });
         let resolver = resolver.and_then(|it| Ok(it.build()?)).map_err(|it| config.locate(it))?;
-        if is_url {
+        if let Some(url) = agent.strip_prefix("ucp:") {
+            profiles::ucp(&url.parse()?, &self.wanted()?, &resolver, &mut findings).await;
+        } else if let Some(name) = agent.strip_prefix("httpsig:") {
+            let parties = config.schemes.parties(&config.folder).map_err(|it| config.locate(it))?;
+            profiles::httpsig(name, &parties, &self.wanted()?, &resolver, &mut findings).await?;
+        } else if is_url {
             directory::check(&agent.parse()?, &self.wanted()?, &resolver, &mut findings).await?;
         } else if let Some(namespace) = agent.strip_prefix("did:sigilum:") {
             self.approval(namespace, &resolver, &mut findings).await?;
@@ -76,7 +84,9 @@ impl Check {
             let agent = agent.strip_prefix("apertoid:").unwrap_or(agent);
             self.records(agent, resolver, &mut findings).await?;
         } else {
-            bail!("an agent is an https URL, SELECTOR@DOMAIN, did:sigilum:NAMESPACE or aip:KEY_ID");
+            bail!(
+                "an agent is an https URL, SELECTOR@DOMAIN, did:sigilum:NAMESPACE, aip:KEY_ID, httpsig:NAME or ucp:URL"
+            );
         }
         findings.table.print()?;
         Ok(if findings.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
