@@ -1,10 +1,13 @@
 //! Tries the usual mistakes on a signature that failed, and names the one that fits. Nothing here
 //! can reach the verdict.
 
-use agentsig::{Check, Reason, SignatureVerdict, Verifier};
+use agentsig::scheme::Validity;
+use agentsig::{Check, Reason, SignatureVerdict, UnixTime, Verifier};
 use bytes::Bytes;
 use http::{Request, Uri};
 use serde::Serialize;
+
+use super::profiles;
 
 const MILLISECONDS: &str = "milliseconds";
 /// As seconds this is in the year 5138, and as milliseconds in 1973.
@@ -59,6 +62,11 @@ pub(super) async fn diagnose(
             };
     }
     Diagnosis { base: base.map(str::to_owned), matches, mistake }
+}
+
+/// A time at which the signature was meant to pass, if it states any.
+pub(super) fn time_of(validity: Validity) -> Option<UnixTime> {
+    validity.is_dated().then(|| validity.created()).or(validity.expires())
 }
 
 fn matches(signature: &SignatureVerdict) -> Option<bool> {
@@ -160,7 +168,7 @@ fn edit_lines(base: &str, edit: impl Fn(&str) -> Option<String>) -> String {
     lines.collect::<Vec<_>>().join("\n")
 }
 
-/// Verifies the request with other targets and bodies, which each scheme signs in its own way.
+/// Verifies the request with other targets, bodies and encodings, which each scheme signs in its own way.
 async fn other_request_that_fits(
     probe: &Verifier,
     request: &Request<Bytes>,
@@ -175,7 +183,12 @@ async fn other_request_that_fits(
     });
     let bodies = other_bodies(request.body()).into_iter();
     let bodies = bodies.map(|(mistake, body)| (mistake, request.clone().map(|_| body)));
-    for (mistake, other) in targets.chain(bodies) {
+    let encodings = profiles::without_der(request).map(|other| {
+        let message =
+            "the ECDSA signature is in ASN.1 DER; send r and s at their fixed width instead";
+        (Mistake { code: "ecdsa_der", message: message.to_owned() }, other)
+    });
+    for (mistake, other) in targets.chain(bodies).chain(encodings) {
         if probe.verify(&other).await.signatures().get(index).and_then(matches) == Some(true) {
             return Some(mistake);
         }

@@ -9,15 +9,18 @@ use agentsig::resolve::{
     Approvals, KeyFormat, ResolveError, ResolverBuilder, Secrets, Source, Standing, TxtRecords,
 };
 use agentsig::sigilum::parse_public_key;
-use agentsig::{KeyResolver, Resolver, UnixTime, WebBotAuth};
+use agentsig::{KeyResolver, Resolver, UnixTime, VerifierBuilder, WebBotAuth};
 use anyhow::{Context, Result};
+use http::HeaderMap;
 
+use super::profiles;
 use crate::files;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Keys, without --config")]
 pub(super) struct KeyFlags {
-    /// Check Web Bot Auth and ApertoID against this key or key set, and look nothing up
+    /// Check Web Bot Auth, ApertoID, UCP and plain RFC 9421 against this key or key set, and look
+    /// nothing up
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     /// The AIP secret, or lines of key_id = "secret"
@@ -82,6 +85,16 @@ impl Keys {
         Self { approve_all: true, ..self.clone() }
     }
 
+    /// Lets the local keys sign as a party of plain RFC 9421 too.
+    pub(super) fn as_party(
+        &self,
+        verifier: VerifierBuilder,
+        headers: &HeaderMap,
+    ) -> VerifierBuilder {
+        let scheme = self.local.as_ref().and_then(|keys| profiles::local_party(keys, headers));
+        scheme.into_iter().fold(verifier, VerifierBuilder::scheme)
+    }
+
     /// Lets the local keys sign without `Signature-Agent` too.
     pub(super) fn pin<R>(&self, scheme: WebBotAuth<R>) -> WebBotAuth<R> {
         self.local.clone().into_iter().fold(scheme, WebBotAuth::pinned_keys)
@@ -109,6 +122,7 @@ impl KeyResolver for Keys {
         standing: Standing,
     ) -> Result<KeySet, ResolveError> {
         match &self.local {
+            Some(keys) if format == KeyFormat::Profile => Ok(profiles::as_profile(keys, key_id)),
             Some(keys) => Ok(keys.clone()),
             None => self.resolver.key_set(url, format, key_id, standing).await,
         }

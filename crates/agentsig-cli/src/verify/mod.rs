@@ -4,6 +4,7 @@ mod diagnose;
 mod fixes;
 mod keys;
 mod pasted;
+mod profiles;
 mod report;
 mod ruling;
 
@@ -14,6 +15,8 @@ use std::time::Duration;
 use agentsig::{Clock, Origin, Outcome, SystemClock, UnixTime, Verifier};
 use agentsig_config::internal::Settings;
 use anyhow::{Context, Result, anyhow};
+use bytes::Bytes;
+use http::Request;
 use http::header::HOST;
 
 use self::diagnose::Diagnosis;
@@ -73,8 +76,10 @@ impl Verify {
         let Pasted { request, mut notes, .. } = pasted;
         let now = self.at.unwrap_or(SystemClock.now());
         let (keys, verifier) = match &self.config {
-            Some(_) => self.verifier(&config, now).map_err(|error| config.locate(error))?,
-            None => self.verifier(&config, now)?,
+            Some(_) => {
+                self.verifier(&config, &request, now).map_err(|error| config.locate(error))?
+            }
+            None => self.verifier(&config, &request, now)?,
         };
         let mut verdict = verifier.verify(&request).await;
         let ruling =
@@ -86,7 +91,8 @@ impl Verify {
         for (index, signature) in verdict.signatures().iter().enumerate() {
             diagnoses.push(match (signature.failure(), signature.claim()) {
                 (Some(_), Some(claim)) => {
-                    let probe = probe(&config, &keys, claim.validity().created())?;
+                    let time = diagnose::time_of(claim.validity()).unwrap_or(now);
+                    let probe = probe(&config, &keys, &request, time)?;
                     diagnose::diagnose(&probe, &request, index).await
                 }
                 _ => Diagnosis::default(),
@@ -106,10 +112,16 @@ impl Verify {
     }
 
     /// A verifier with a nonce store of its own, which ends with the process.
-    fn verifier(&self, config: &Settings, now: UnixTime) -> Result<(Keys, Verifier)> {
+    fn verifier(
+        &self,
+        config: &Settings,
+        request: &Request<Bytes>,
+        now: UnixTime,
+    ) -> Result<(Keys, Verifier)> {
         let keys = Keys::new(config.resolver()?, &self.keys, self.config.is_some())?;
         let verifier = config.verifier(&keys, |scheme| self.keys.adjust(keys.pin(scheme)))?;
-        Ok((keys, verifier.clock(now).build()?))
+        let verifier = keys.as_party(verifier, request.headers()).clock(now).build()?;
+        Ok((keys, verifier))
     }
 
     fn assume_config(&self, pasted: &mut Pasted) -> Result<Settings> {
@@ -140,9 +152,14 @@ impl Verify {
 
 /// A verifier that overlooks what would stop a signature short of being checked: its age, its
 /// lifetime, a test key, a missing approval. Its verdicts only ever feed a diagnosis.
-fn probe(config: &Settings, keys: &Keys, created: UnixTime) -> Result<Verifier> {
+fn probe(
+    config: &Settings,
+    keys: &Keys,
+    request: &Request<Bytes>,
+    created: UnixTime,
+) -> Result<Verifier> {
     let verifier = config.verifier(&keys.approving_all(), |scheme| {
         keys.pin(scheme).max_lifetime(Duration::MAX).dangerous_allow_test_keys()
     })?;
-    Ok(verifier.clock(created).build()?)
+    Ok(keys.as_party(verifier, request.headers()).clock(created).build()?)
 }

@@ -1,7 +1,7 @@
 //! What `verify` prints. The text and the JSON are two views of one value.
 
 use agentsig::scheme::Claim;
-use agentsig::{Check, Outcome, SignatureVerdict, Verdict, sigilum, text};
+use agentsig::{Check, Outcome, SignatureVerdict, UnixTime, Verdict, sigilum, text};
 use anstyle::Style;
 use anyhow::Result;
 use bytes::Bytes;
@@ -130,7 +130,7 @@ impl<'v> Signature<'v> {
             subject: agent.and_then(|agent| agent.details()).map(sigilum::Details::subject),
             claimed_agent: claim.map(Claim::agent_id),
             key_id: claim.map(Claim::key_id),
-            created: claim.map(|claim| claim.validity().created().as_secs()),
+            created: claim.and_then(created).map(UnixTime::as_secs),
             expires: claim.and_then(|claim| Some(claim.validity().expires()?.as_secs())),
             covered: claim.into_iter().flat_map(Claim::covered).collect(),
             checks: checks.collect(),
@@ -150,7 +150,7 @@ impl<'v> Signature<'v> {
             table.row(PLAIN, "claims", claim.agent_id());
             self.subject.iter().for_each(|subject| table.row(PLAIN, "subject", subject));
             table.row(PLAIN, "key id", claim.key_id());
-            table.row(PLAIN, "created", time::show(claim.validity().created()));
+            table.row(PLAIN, "created", created(claim).map_or("not stated".to_owned(), time::show));
             claim
                 .validity()
                 .expires()
@@ -189,6 +189,10 @@ impl<'v> Signature<'v> {
         self.diagnosis.iter().for_each(|mistake| table.row(WARN, "diagnosis", &mistake.message));
         self.fix.iter().for_each(|fix| table.row(WARN, "fix", fix));
     }
+}
+
+fn created(claim: &Claim) -> Option<UnixTime> {
+    claim.validity().is_dated().then(|| claim.validity().created())
 }
 
 fn style(good: bool) -> Style {
