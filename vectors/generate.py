@@ -11,11 +11,11 @@ from pathlib import Path
 
 sys.dont_write_bytecode = True
 
-from cases import aip, apertoid, sigilum, web_bot_auth
+from cases import aip, apertoid, httpsig, sigilum, ucp, web_bot_auth
 
 
 def main():
-    for module in (web_bot_auth, apertoid, sigilum, aip):
+    for module in (web_bot_auth, apertoid, sigilum, aip, httpsig, ucp):
         suite = module.suite()
         path = Path(__file__).with_name(f"{suite.scheme}.json")
         text = (json.dumps(suite.document(), indent=1) + "\n").encode()

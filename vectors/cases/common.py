@@ -6,7 +6,10 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timezone
 from typing import Callable, Optional
 
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 
 T = 1_800_000_000
 HOST = "api.example.com"
@@ -54,7 +57,23 @@ class Key:
         return self.private.sign(message.encode() if isinstance(message, str) else message)
 
 
+class P256Key:
+    """The P-256 key whose scalar is the SHA-256 of its label. It signs deterministically (RFC 6979)."""
+
+    def __init__(self, label):
+        self.label, self.seed = label, sha256(label)
+        self.private = ec.derive_private_key(int.from_bytes(self.seed), ec.SECP256R1())
+        point = self.private.public_key().public_numbers()
+        self.jwk = {"kty": "EC", "crv": "P-256", "x": b64url(point.x.to_bytes(32)), "y": b64url(point.y.to_bytes(32))}
+        self.thumbprint = b64url(sha256('{"crv":"P-256","kty":"EC","x":"%(x)s","y":"%(y)s"}' % self.jwk))
+
+    def sign(self, message):
+        der = self.private.sign(message.encode(), ec.ECDSA(hashes.SHA256(), deterministic_signing=True))
+        return b"".join(number.to_bytes(32) for number in decode_dss_signature(der))
+
+
 ALICE, BOB = Key("agentsig-vectors:alice"), Key("agentsig-vectors:bob")
+CAROL = P256Key("agentsig-vectors:carol")
 
 
 @dataclass(frozen=True)
@@ -129,7 +148,9 @@ def step(request, result, at=T, code=None, agent=None, early=False, **extra):
 
 
 class Suite:
-    def __init__(self, scheme, agent, sources, status, codes=None, keys=(ALICE, BOB)):
+    def __init__(self, scheme, agent, sources, status, codes=None, keys=(ALICE, BOB), config=None, by_code=None):
+        """`config` holds for every case. `by_code` gives statuses that go before all others."""
+        self.config, self.by_code = config or {}, by_code or {}
         self.scheme, self.agent, self.sources, self.keys = scheme, agent, sources, keys
         self.status, self.codes, self.cases = status, codes or {}, []
 
@@ -139,12 +160,12 @@ class Suite:
     def sequence(self, name, steps, config=None, sources=None):
         self.cases.append({
             "name": name,
-            "config": {"origin": f"https://{HOST}", **(config or {})},
+            "config": {"origin": f"https://{HOST}", **self.config, **(config or {})},
             "sources": sources or self.sources,
             "steps": [self._step(*s) for s in steps],
         })
 
-    def shared(self, get, post):
+    def shared(self, get, post, foreign="unsigned"):
         """What every scheme does alike, given a good request without a body and one with."""
         self.case("GET", get, "verified")
         self.case("POST with a body", post, "verified")
@@ -154,7 +175,7 @@ class Suite:
         self.case("path changed", get.but(target="/admin?page=2"), "bad_signature")
         self.case("query changed", get.but(target="/items?page=3"), "bad_signature")
         self.case("query removed", get.but(target="/items"), "bad_signature")
-        self.case("another protocol's signature-input", FOREIGN, "unsigned", early=True)
+        self.case("another protocol's signature-input", FOREIGN, foreign, early=True)
         self.case("sent with another site's host", get.but(host="other.example"), "wrong_origin", early=True)
         self.case("on the allow-list", get, "verified", {"allow": [self.agent]})
         self.case("not on the allow-list", get, "not_allowed", {"allow": []}, early=True)
@@ -179,7 +200,7 @@ class Suite:
             expect = {"outcome": "invalid" if result in INVALID else "unverified", "reason": result,
                       "code": code or self.codes.get(result)}
         if result != "verified":
-            expect["status"] = SHARED_STATUS.get(result) or self.status(result)
+            expect["status"] = self.by_code.get(expect.get("code")) or SHARED_STATUS.get(result) or self.status(result)
         base = {"base": request.base(request)} if result in WITH_BASE else {}
         flags = {"no_lookup": True} if early else {}
         expect = {k: v for k, v in expect.items() if v is not None}

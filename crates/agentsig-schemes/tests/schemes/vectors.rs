@@ -10,7 +10,9 @@ use agentsig_core::test_util::ManualClock;
 use agentsig_core::{BoxError, Failure, Limits, Reason, Verdict, Verifier};
 use agentsig_schemes::aip::{Aip, AipSigner};
 use agentsig_schemes::apertoid::{ApertoId, ApertoIdSigner};
+use agentsig_schemes::httpsig::{HttpSig, Party};
 use agentsig_schemes::sigilum::{Identity, Sigilum, SigilumSigner, Subject};
+use agentsig_schemes::ucp::Ucp;
 use agentsig_schemes::web_bot_auth::{AgentPolicy, ReplayPolicy, WebBotAuth, WebBotAuthSigner};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
@@ -20,7 +22,7 @@ use crate::support::*;
 #[tokio::test]
 async fn every_conformance_case_gives_its_stated_result_and_base() {
     let mut wrong = Vec::new();
-    for scheme in SCHEMES {
+    for scheme in SCHEMES.into_iter().chain(["httpsig", "ucp"]) {
         let file: Value = read_json(&format!("vectors/{scheme}.json"));
         let cases = file["cases"].as_array().unwrap();
         assert!(cases.len() >= 30, "{scheme}");
@@ -123,6 +125,11 @@ fn configure(scheme: &str, config: &Value, sources: Sources, clock: ManualClock)
             builder.scheme(ApertoId::new(sources).caller_url(move |_, _| url.clone()))
         }
         "sigilum" => builder.scheme(Sigilum::new(sources)),
+        "httpsig" => {
+            let parties = config["parties"].as_array().unwrap().iter().map(party);
+            builder.scheme(parties.fold(HttpSig::new(sources), HttpSig::party))
+        }
+        "ucp" => builder.scheme(Ucp::new(sources)),
         _ if config["exclude_query"] == true => {
             builder.scheme(Aip::new(sources).dangerous_exclude_query())
         }
@@ -147,6 +154,18 @@ fn web_bot_auth(config: &Value, sources: Sources) -> WebBotAuth<Sources> {
         scheme = scheme.agent(id, AgentPolicy::new().max_lifetime(lifetime).replay(replay));
     }
     scheme
+}
+
+fn party(config: &Value) -> Party {
+    let name = text(&config["name"]);
+    let mut party = match config["keys_url"].as_str() {
+        Some(url) => Party::fetched(name, url),
+        None => Party::pinned(name, KeySet::from_bytes(config.to_string()).unwrap()),
+    };
+    if let Some(names) = config["require_components"].as_array() {
+        party = party.require_components(names.iter().map(text));
+    }
+    party.tags(config["tags"].as_array().into_iter().flatten().map(text))
 }
 
 fn parse(raw: &str) -> Request {
