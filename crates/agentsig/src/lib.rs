@@ -19,7 +19,8 @@
 //! # Ok::<(), BoxError>(())
 //! ```
 //!
-//! The names at the root are the ones that most programs need. The modules hold the rest.
+//! New to signed requests? Start with the [`manual`]. The names at the root are the ones that most
+//! programs need. The modules hold the rest.
 //!
 //! # Features
 //!
@@ -113,6 +114,9 @@ pub use self::tower::VerifyLayer;
 pub use self::ucp::{Ucp, UcpSigner};
 #[cfg(feature = "web-bot-auth")]
 pub use self::web_bot_auth::{WebBotAuth, WebBotAuthSigner};
+
+#[cfg(all(doc, not(doctest)))]
+pub mod manual;
 
 /// Where keys come from: the [`KeyResolver`] trait, and the `Resolver` that implements it.
 pub mod resolve {
