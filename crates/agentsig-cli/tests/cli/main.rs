@@ -1,17 +1,26 @@
 //! Runs the built `agentsig` binary, against servers on loopback.
 
+mod callers;
 mod check;
 mod config;
 mod diagnoses;
 mod end_to_end;
 mod keys;
 mod pasted;
+#[cfg(unix)]
+mod proxy_crowding;
+mod proxy_forwarding;
 mod proxy_headers;
 mod proxy_limits;
+mod proxy_refusals;
+mod proxy_tampering;
 mod proxy_traffic;
 #[path = "../../../../tests/released/command.rs"]
 mod released;
+#[cfg(unix)]
+mod reload;
 mod running;
+mod serve;
 mod stored;
 mod support;
 mod verify;

@@ -42,6 +42,7 @@ async fn http2_over_tls_reaches_the_upstream_with_its_host_and_one_cookie_line()
         [&seen["target"], &headers["host"], &headers["cookie"]],
         ["/a%2Fb?c=1", "api.example", "a=1; b=2"]
     );
+    assert_eq!(headers["x-forwarded-proto"], "https");
     assert!(
         headers["agentsig-agent"] == "https://bot.example" && headers["agentsig_agent"].is_null()
     );

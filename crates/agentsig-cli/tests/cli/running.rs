@@ -38,22 +38,35 @@ impl Proxy {
     }
 
     pub(crate) fn start(folder: &Folder, config: &str, upstream: &str, settings: &str) -> Self {
+        Self::configure(folder, config, upstream, settings);
+        Self::spawn(folder.command("proxy --config proxy.toml"))
+    }
+
+    /// Writes proxy.toml.
+    pub(crate) fn configure(folder: &Folder, config: &str, upstream: &str, settings: &str) {
         let listen = "listen = '127.0.0.1:0'\nadmin_listen = '127.0.0.1:0'";
         folder.write(
             "proxy.toml",
             format!("{config}\n[proxy]\n{listen}\nupstream = '{upstream}'\n{settings}"),
         );
-        let mut command = folder.command("proxy --config proxy.toml");
-        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let stderr = BufReader::new(child.stderr.take().unwrap());
-        let mut proxy = Self { child, url: String::new(), admin: String::new(), stderr };
+    }
+
+    pub(crate) fn spawn(command: Command) -> Self {
+        let mut proxy = Self::spawn_any(command);
         proxy.admin = proxy.wait_for("admin listening on ");
         proxy.url = proxy.wait_for("listening on ");
         proxy
     }
 
+    /// Starts any of the servers, and leaves it to the caller to read their addresses.
+    pub(crate) fn spawn_any(mut command: Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let stderr = BufReader::new(child.stderr.take().unwrap());
+        Self { child, url: String::new(), admin: String::new(), stderr }
+    }
+
     /// The rest of the next line on stderr that starts so.
-    fn wait_for(&mut self, start: &str) -> String {
+    pub(crate) fn wait_for(&mut self, start: &str) -> String {
         let mut skipped = Vec::new();
         for line in self.stderr.by_ref().lines().map(Result::unwrap) {
             match line.strip_prefix(start) {
@@ -88,10 +101,29 @@ impl Proxy {
         serde_json::from_str(json).unwrap_or_else(|_| panic!("{response}"))
     }
 
-    pub(crate) fn terminate(&mut self) {
-        let kill = format!("kill -TERM {}", self.child.id());
+    fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    pub(crate) fn terminate(&mut self) {
+        self.signal("TERM");
         self.wait_for("shutting down");
+    }
+
+    /// Sends SIGHUP, and gives what stderr says up to the result.
+    pub(crate) fn reload(&mut self) -> Result<String, String> {
+        self.signal("HUP");
+        let mut said = String::new();
+        for line in self.stderr.by_ref().lines().map(Result::unwrap) {
+            said += &format!("{line}\n");
+            if line.starts_with("reloaded ") {
+                return Ok(said);
+            } else if line.starts_with("cannot reload") {
+                return Err(said);
+            }
+        }
+        panic!("the proxy ended: {said}");
     }
 
     /// Stops the proxy, and gives its access log.
