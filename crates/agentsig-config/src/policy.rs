@@ -78,20 +78,27 @@ impl PolicyTables {
         !self.rates.is_empty()
     }
 
-    /// The policy, unless the file asks for none. `adjust` can give it a store for rates.
+    /// The policy, unless the file asks for none. `adjust` has the last word on it.
     pub fn build(
         &self,
         verifier: &Verifier,
         adjust: impl FnOnce(PolicyBuilder) -> PolicyBuilder,
     ) -> Result<Option<Policy>> {
+        self.builder(verifier).map(|policy| self.finish(adjust(policy))).transpose()
+    }
+
+    pub(crate) fn builder(&self, verifier: &Verifier) -> Option<PolicyBuilder> {
         if self.deny.is_none() && self.rules.is_empty() && self.rates.is_empty() {
-            return Ok(None);
+            return None;
         }
         let policy = Policy::builder(verifier).with(value(&self.deny), PolicyBuilder::deny);
         let rules = self.rules.iter().enumerate().map(|(index, table)| table.get_ref().rule(index));
         let rates = self.rates.iter().map(|table| table.get_ref().rate());
-        let policy = rates.fold(rules.fold(policy, PolicyBuilder::rule), PolicyBuilder::rate);
-        adjust(policy).build_quietly().map(Some).map_err(|mistake| self.locate(&mistake))
+        Some(rates.fold(rules.fold(policy, PolicyBuilder::rule), PolicyBuilder::rate))
+    }
+
+    pub(crate) fn finish(&self, policy: PolicyBuilder) -> Result<Policy> {
+        policy.build_quietly().map_err(|mistake| self.locate(&mistake))
     }
 
     /// What looks like a mistake in the `policy` that was built from these tables.

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use agentsig_core::{Verifier, VerifierBuilder};
+use agentsig_core::Verifier;
 use agentsig_resolve::Resolver;
 use agentsig_tower::VerifyLayer;
 use anyhow::{Context, Result};
 use zeroize::Zeroizing;
 
 use crate::document::items;
+use crate::nonces::OpenStore;
 use crate::settings::Settings;
 use crate::values::Chain;
 
@@ -20,6 +21,8 @@ pub struct Running {
     pub warnings: Vec<String>,
     pub(crate) verifier: Verifier,
     resolver: Resolver,
+    /// `None` when offline.
+    store: Option<OpenStore>,
     /// The text of the file that the nonce store was made from.
     first_text: Zeroizing<String>,
 }
@@ -35,22 +38,24 @@ impl Running {
     /// Reads the files that the settings name, and connects to Redis if they name one.
     pub async fn start(settings: &Settings) -> Result<Self> {
         let resolver = settings.resolver()?.build()?;
-        let verifier = settings.verifier(&resolver, |scheme| scheme)?;
-        let verifier = settings.store()?.connect(verifier).await.context("[nonces]")?;
-        Self::new(settings, resolver, verifier)
+        let store = settings.store()?.open().await.context("[nonces]")?;
+        Self::new(settings, resolver, Some(store)).await
     }
 
     /// Finds the same mistakes as [`start`](Self::start), but connects to nothing.
-    pub fn offline(settings: &Settings) -> Result<Self> {
-        Self::without_store(settings, settings.resolver()?.build()?)
+    pub async fn offline(settings: &Settings) -> Result<Self> {
+        settings.store()?;
+        Self::new(settings, settings.resolver()?.build()?, None).await
     }
 
     /// Does all of a reload that can fail.
     pub async fn prepare(&self, settings: &Settings) -> Result<Reload> {
+        // The store stays, since a new one would not know the nonces that have been used. A mistake
+        // in its table is still reported now, and not at the next start.
+        settings.store()?;
         let resolver = settings.resolver()?.keep_cache_of(&self.resolver).build()?;
         Ok(Reload {
-            next: Self::without_store(settings, resolver)?,
-            // A new store would not know the nonces that have been used.
+            next: Self::new(settings, resolver, self.store.clone()).await?,
             needs_restart: changed_keys("nonces", &self.first_text, &settings.text),
         })
     }
@@ -62,22 +67,27 @@ impl Running {
             (next.warnings, next.verifier, next.resolver);
     }
 
-    fn without_store(settings: &Settings, resolver: Resolver) -> Result<Self> {
+    async fn new(
+        settings: &Settings,
+        resolver: Resolver,
+        store: Option<OpenStore>,
+    ) -> Result<Self> {
         let verifier = settings.verifier(&resolver, |scheme| scheme)?;
-        settings.store()?;
-        Self::new(settings, resolver, verifier)
-    }
-
-    fn new(settings: &Settings, resolver: Resolver, verifier: VerifierBuilder) -> Result<Self> {
-        let verifier = verifier.build()?;
-        let policy = settings.policy.build(&verifier, |policy| policy)?;
+        let verifier = verifier.with(store.as_ref(), |it, store| store.nonces(it)).build()?;
+        let policy = match (settings.policy.builder(&verifier), &store) {
+            (Some(policy), Some(store)) if settings.policy.has_rates() => {
+                Some(store.rates(policy).await.context("[nonces]")?)
+            }
+            (policy, _) => policy,
+        };
+        let policy = policy.map(|policy| settings.policy.finish(policy)).transpose()?;
         let warnings = policy.iter().flat_map(|policy| settings.policy.warnings(policy));
         let warnings = warnings.map(|warning| settings.locate(warning).to_string()).collect();
         let layer = VerifyLayer::new(verifier.clone())
             .mode(settings.mode)
             .with(policy, VerifyLayer::policy)
             .when(settings.ask_for_signatures, VerifyLayer::ask_for_signatures);
-        Ok(Self { layer, warnings, verifier, resolver, first_text: settings.text.clone() })
+        Ok(Self { layer, warnings, verifier, resolver, store, first_text: settings.text.clone() })
     }
 }
 

@@ -78,7 +78,7 @@ impl Serve {
         let upstream_places = descriptors::share(descriptors::raise_limit(), &mut fitting);
 
         let verifying = match asked.iter().any(|(role, _)| *role != Role::Directory) {
-            true if self.check => Some(Running::offline(settings)?),
+            true if self.check => Some(Running::offline(settings).await?),
             true => Some(Running::start(settings).await?),
             false => None,
         };
