@@ -187,8 +187,8 @@ async fn the_upstream_is_told_whether_the_body_was_signed() {
     let (folder, proxy) = start("").await;
     let mut connection = Connection::open(proxy.address(), Version::HTTP_11).await;
     let (bot, post) = (signer(&folder, BOT), request("POST", "/", &[]));
-    let with_digest = signed(&bot, post.clone().map(|_| "body".into())).await;
+    let with_digest = signed(&bot, post.map(|_| "body".into())).await;
     assert_eq!(connection.seen(with_digest).await["agentsig-body"], "covered");
-    let added_later = signed(&bot, post).await.map(|_| "body".into());
+    let added_later = signed(&bot, request("GET", "/", &[])).await.map(|_| "body".into());
     assert_eq!(connection.seen(added_later).await["agentsig-body"], "uncovered");
 }

@@ -87,7 +87,7 @@ async fn a_mistake_that_shows_only_after_parsing_still_has_its_line() {
         ("[sigilum] #!", "sigilum", "set approved"),
         ("[aip]\nsecrets = 'gone.toml' #!", "aip.secrets", "starts from the configuration's folder"),
         ("[aip.keys]\na = { env = 'AGENTSIG_UNSET' } #!", "aip.keys.a.env", "unset"),
-        ("[web_bot_auth]\nskew_secs = 1\nnonce_secret = 'hunter2' #!", "web_bot_auth.nonce_secret", "bytes"),
+        ("[web_bot_auth]\nskew_secs = 1\nnonce_secret = { file = 'gone' } #!", "web_bot_auth.nonce_secret", "No such file"),
         ("[[web_bot_auth.agents]]\nurl = 'https://a.example'\n[[web_bot_auth.agents]]\nurl = 'http://b.example' #!", "web_bot_auth.agents.url", "https"),
         ("[[web_bot_auth.agents]]\nurl = 'https://a.example'\nkeys = 'gone.json' #!", "web_bot_auth.agents.keys", "gone.json"),
         ("[discovery]\ndnssec = false\nmax_ttl_secs = 1 #!", "discovery.max_ttl_secs", "min_ttl"),
