@@ -37,8 +37,8 @@ pub(crate) fn explain(error: &anyhow::Error, text: &str) -> String {
     }
     let message = join(causes);
     match ADVICE.iter().find(|(symptom, _)| message.contains(symptom)) {
-        Some((_, advice)) => format!("{message}; {advice}"),
-        None => message,
+        Some((_, advice)) if !message.contains("did you mean") => format!("{message}; {advice}"),
+        _ => message,
     }
 }
 
@@ -56,21 +56,23 @@ fn culprit<'i>(items: &'i [Item], causes: &[String]) -> Option<&'i Item> {
     };
     let scored = items.iter().filter(|item| table.is_none_or(|it| item.path[0] == it));
     let scored = scored.filter_map(|item| {
-        let is_quoted = item.value.as_ref().is_some_and(|value| quotes(&message, value));
-        let named_at = item.path.last().and_then(mention);
+        // A message quotes the value at fault before any that it suggests.
+        let quoted_at = item.value.as_ref().and_then(|value| quote(&message, value)).map(Reverse);
+        let named_at = item.path.last().and_then(mention).map(Reverse);
         let keys_named = item.path.iter().filter_map(mention).count();
-        let score = (is_quoted, keys_named, named_at.map(Reverse), Reverse(item.offset));
-        (is_quoted || named_at.is_some()).then_some((score, item))
+        let score = (quoted_at.is_some(), keys_named, quoted_at, named_at, Reverse(item.offset));
+        quoted_at.or(named_at).map(|_| (score, item))
     });
     scored.max_by_key(|&(score, _)| score).map(|(_, item)| item)
 }
 
-fn quotes(message: &str, value: &str) -> bool {
+/// Where `message` quotes `value`.
+fn quote(message: &str, value: &str) -> Option<usize> {
     let value = value.to_lowercase();
     // A plain word or a number could be there by chance.
     let is_plain = value.parse::<f64>().is_ok() || value.chars().all(char::is_alphabetic);
-    message.contains(&format!("{value:?}"))
-        || (!is_plain && find(message, value.trim_end_matches('/'), true).is_some())
+    let bare = || find(message, value.trim_end_matches('/'), true).filter(|_| !is_plain);
+    message.find(&format!("{value:?}")).or_else(bare)
 }
 
 /// Where `word` stands by itself in `message`. A path may stand after its folder.

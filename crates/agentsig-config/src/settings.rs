@@ -168,6 +168,12 @@ impl Settings {
         set(&mut limits.max_drain_bytes, self.max_drain_bytes);
         set(&mut limits.drain_timeout, self.drain_timeout_secs);
         let (min, max) = limits.rsa_bits.into_inner();
+        for (key, bits) in
+            [("min_rsa_bits", self.min_rsa_bits), ("max_rsa_bits", self.max_rsa_bits)]
+        {
+            let is_known = bits.is_none_or(|bits| (min..=max).contains(&bits));
+            ensure!(is_known, "{key} must lie within {min} to {max}");
+        }
         limits.rsa_bits = self.min_rsa_bits.unwrap_or(min)..=self.max_rsa_bits.unwrap_or(max);
         ensure!(!limits.rsa_bits.is_empty(), "min_rsa_bits must not exceed max_rsa_bits");
         Ok(limits)
