@@ -111,6 +111,19 @@ async fn a_body_too_large_for_a_scheme_that_must_cover_it_is_not_sent() {
 }
 
 #[tokio::test]
+async fn an_open_grpc_stream_that_must_be_covered_fails_instead_of_hanging() {
+    let folder = Folder::new();
+    let site = Site::start(&folder).await;
+    let proxy = Running::start(&folder, "--cover content-digest").await;
+    let mut tunnel = proxy.tls_tunnel("localhost", site.port).await;
+    let call =
+        "POST /echo HTTP/1.1\nContent-Type: application/grpc\nTransfer-Encoding: chunked\n\n";
+    assert_has(&exchange(&mut tunnel, call).await, "HTTP/1.1 502");
+    assert!(site.arrivals().is_empty());
+    assert_has(&proxy.log().await, "still open");
+}
+
+#[tokio::test]
 async fn each_event_is_passed_on_before_the_next_is_sent() {
     let (folder, read) = (Folder::new(), Arc::new(Notify::new()));
     let waiting = read.clone();

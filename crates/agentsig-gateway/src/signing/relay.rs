@@ -8,7 +8,9 @@ use agentsig::tower::SignLayer;
 use agentsig::{BoxError, Origin, Signer};
 use anyhow::Result;
 use bytes::Bytes;
-use http::header::{ALT_SVC, CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TE, TRANSFER_ENCODING};
+use http::header::{
+    ALT_SVC, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, TE, TRANSFER_ENCODING,
+};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Uri, Version};
@@ -106,7 +108,10 @@ impl Relay {
     ) -> Result<Response<Body>, BoxError> {
         let size = body.size_hint();
         let is_small = size.upper().is_some_and(|size| size <= MAX_HELD_BYTES as u64);
-        if !(is_small || to.signed && self.needs_body) {
+        // A gRPC stream may be waiting for a response, so the layer reads it under a time limit.
+        let media_type = head.headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes);
+        let is_grpc = media_type.is_some_and(|it| it.starts_with(b"application/grpc"));
+        if !(is_small || to.signed && self.needs_body && !is_grpc) {
             // hyper would drop the body of a GET whose length it is not told.
             if size.exact().is_none() {
                 head.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
