@@ -6,12 +6,10 @@ use std::time::Duration;
 use agentsig::sigilum::{Identity, Subject};
 use agentsig::sign::AnySigner;
 use agentsig::web_bot_auth::Form;
-use agentsig::{
-    AipSigner, ApertoIdSigner, HttpSigSigner, Resolver, SigilumSigner, SigningKey, UcpSigner,
-    WebBotAuthSigner,
-};
+use agentsig::{AipSigner, ApertoIdSigner, Resolver, SigilumSigner, SigningKey, WebBotAuthSigner};
 use anyhow::{Context, Result, bail, ensure};
 
+use super::profiles::{Common, ProfileFlags};
 use crate::files;
 
 const RFC_9421: &str = "Web Bot Auth, httpsig and UCP";
@@ -54,15 +52,8 @@ pub(crate) struct SignerFlags {
     /// Leave the query out of what is signed
     #[arg(long, help_heading = "AIP")]
     dangerous_exclude_query: bool,
-    /// The name under which the site knows the key [default: the file's kid, or the thumbprint]
-    #[arg(long, value_name = "ID", help_heading = "httpsig and UCP")]
-    key_id: Option<String>,
-    /// What the signature is for, in httpsig
-    #[arg(long, help_heading = "httpsig and UCP")]
-    tag: Option<String>,
-    /// Make a UCP signature serve Web Bot Auth as well, with the profile as the directory
-    #[arg(long, help_heading = "httpsig and UCP")]
-    also_web_bot_auth: bool,
+    #[command(flatten)]
+    profiles: ProfileFlags,
 }
 
 impl SignerFlags {
@@ -76,12 +67,12 @@ impl SignerFlags {
             ("--quoted-agent", self.quoted_agent, &[WebBotAuth]),
             ("--subject", self.subject.is_some(), &[Sigilum]),
             ("--dangerous-exclude-query", self.dangerous_exclude_query, &[Aip]),
-            ("--key-id", self.key_id.is_some(), &[Httpsig, Ucp]),
-            ("--tag", self.tag.is_some(), &[Httpsig]),
-            ("--also-web-bot-auth", self.also_web_bot_auth, &[Ucp]),
         ];
-        match options.into_iter().find(|(_, given, schemes)| *given && !schemes.contains(&chosen)) {
-            Some((option, ..)) => bail!("{option} does not apply to this scheme"),
+        let foreign =
+            options.into_iter().find(|(_, given, schemes)| *given && !schemes.contains(&chosen));
+        let foreign = foreign.map(|(option, ..)| option);
+        match foreign.or(self.profiles.foreign(chosen == Httpsig, chosen == Ucp)) {
+            Some(option) => bail!("{option} does not apply to this scheme"),
             None => Ok(()),
         }
     }
@@ -90,6 +81,7 @@ impl SignerFlags {
         self.refuse_foreign_options(scheme)?;
         let agent = self.agent.as_deref();
         let lifetime = self.lifetime.map(|secs| Duration::from_secs(secs.into()));
+        let common = Common { key: &self.key, agent, cover: &self.cover, lifetime };
         Ok(match scheme {
             Scheme::WebBotAuth => {
                 let key = SigningKey::from_file(&self.key)?;
@@ -126,36 +118,8 @@ impl SignerFlags {
                     signer
                 })
             }
-            Scheme::Httpsig => {
-                let (key, key_id) = self.named_key()?;
-                let signer = HttpSigSigner::new(key, key_id)?.cover(&self.cover)?;
-                let signer = lifetime.into_iter().fold(signer, HttpSigSigner::lifetime);
-                AnySigner::new(self.tag.iter().try_fold(signer, HttpSigSigner::tag)?)
-            }
-            Scheme::Ucp => {
-                let profile = agent.context("ucp needs --agent PROFILE_URL")?;
-                let (key, key_id) = self.named_key()?;
-                let signer = UcpSigner::new(key, profile)?.key_id(key_id)?.cover(&self.cover)?;
-                let signer = lifetime.into_iter().fold(signer, UcpSigner::lifetime);
-                AnySigner::new(if self.also_web_bot_auth {
-                    signer.also_web_bot_auth()?
-                } else {
-                    signer
-                })
-            }
+            Scheme::Httpsig => AnySigner::new(self.profiles.httpsig(&common)?),
+            Scheme::Ucp => AnySigner::new(self.profiles.ucp(&common)?),
         })
-    }
-
-    /// The key, and the id by which a site looks for it.
-    fn named_key(&self) -> Result<(SigningKey, String)> {
-        #[derive(serde::Deserialize)]
-        struct Jwk {
-            kid: String,
-        }
-        let key = SigningKey::from_file(&self.key)?;
-        let in_file = || serde_json::from_str(&files::read_text(&self.key).ok()?).ok();
-        let key_id = self.key_id.clone().or_else(|| in_file().map(|jwk: Jwk| jwk.kid));
-        let key_id = key_id.or_else(|| key.verifying_key().thumbprint().map(str::to_owned));
-        Ok((key, key_id.context("a shared secret needs --key-id")?))
     }
 }

@@ -1,6 +1,7 @@
 //! `agentsig sign`
 
 mod flags;
+mod profiles;
 
 use std::path::PathBuf;
 
