@@ -101,11 +101,6 @@ impl Nonces {
 }
 
 impl Store {
-    /// Connects, and gives the store to the verifier.
-    pub async fn connect(self, verifier: VerifierBuilder) -> Result<VerifierBuilder> {
-        Ok(self.open().await?.nonces(verifier))
-    }
-
     /// Connects.
     pub async fn open(self) -> Result<OpenStore> {
         Ok(match self {

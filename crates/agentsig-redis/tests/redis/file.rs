@@ -47,6 +47,17 @@ async fn sentinels_and_a_client_certificate_come_from_the_file() {
 }
 
 #[tokio::test]
+#[ignore = "needs redis-server"]
+async fn the_permissions_for_rates_are_demanded_only_by_a_file_with_rates() {
+    let redis = Redis::start("user shop on >p ~agentsig:* +set +ping +info").await;
+    let nonces = format!("redis = 'redis://shop:p@127.0.0.1:{}'\ntimeout_secs = 30", redis.port);
+    let (dir, rates) = (TempDir::new().unwrap(), "\n[[rates]]\nrequests = 1\nper_secs = 60");
+    drop(load(&dir, &nonces).layer().await.unwrap());
+    let error = describe(&load(&dir, &(nonces + rates)).layer().await.unwrap_err());
+    assert!(error.contains("rates need the permissions `+eval"), "{error}");
+}
+
+#[tokio::test]
 async fn keys_that_belong_together_are_named() {
     let dir = TempDir::new().unwrap();
     for (nonces, cause) in [
