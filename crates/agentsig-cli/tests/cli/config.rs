@@ -11,17 +11,19 @@ const ORIGINS: &str = "origins = ['https://api.example']";
 const PROXY: &str = "proxy = { listen = '127.0.0.1:0', upstream = 'http://127.0.0.1:1' }";
 
 #[test]
-fn the_manuals_example_loads() {
+fn the_manuals_examples_load() {
     let folder = Folder::new();
-    let manual = std::fs::read_to_string(workspace("docs/proxy.md")).unwrap();
-    let example = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
-    folder.write("c.toml", example.replace("ed25519:…", &folder.public_key));
     folder.write("aip-secrets.toml", folder.read("secrets.toml"));
     folder.write("ca.pem", agentsig_tests::TestCa::new().pem());
     for name in ["pinned.jwks.json", "bot.jwks.json"] {
         folder.ok(&format!("publish directory --key agent.key --out {name}"));
     }
-    folder.ok("proxy --check --config c.toml");
+    for page in ["docs/configuration.md", "docs/proxy.md", "docs/command.md"] {
+        let manual = std::fs::read_to_string(workspace(page)).unwrap();
+        let example = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+        folder.write("c.toml", example.replace("ed25519:…", &folder.public_key));
+        folder.ok("serve --check --config c.toml");
+    }
 }
 
 #[test]
