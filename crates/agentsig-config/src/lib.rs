@@ -40,7 +40,6 @@ pub mod internal {
     pub use crate::nonces::*;
     pub use crate::policy::*;
     pub use crate::running::*;
-    #[allow(unused_imports, unreachable_pub)]
     pub use crate::schemes::*;
     pub use crate::servers::*;
     pub use crate::settings::Settings;

@@ -61,7 +61,6 @@ pub struct Settings {
 
     /// The schemes that are on.
     #[serde(skip)]
-    #[allow(private_interfaces)]
     pub schemes: Schemes,
     /// What verified agents may do.
     #[serde(skip)]
