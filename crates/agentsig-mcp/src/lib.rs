@@ -25,6 +25,7 @@
 mod client;
 mod events;
 mod response;
+mod wire;
 
 pub use self::client::McpClient;
 

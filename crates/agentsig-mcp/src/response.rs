@@ -16,6 +16,7 @@ use rmcp::transport::streamable_http_client::{
     StreamableHttpPostResponse as Reply, StreamableHttpResponseLimits as Limits,
 };
 
+use crate::wire::scope;
 use crate::{Error, events};
 
 /// How much of a failure's body is quoted. A refusal's reason fits many times over.
@@ -131,15 +132,6 @@ fn known_failure(response: &Response, in_session: bool) -> Option<Error> {
         (status @ (429 | 500..), _) => HttpStatusError::new(status, wait).into(),
         _ => return None,
     })
-}
-
-/// The `scope` parameter of an OAuth challenge (RFC 6750, 3).
-fn scope(challenge: &str) -> Option<&str> {
-    let value = &challenge[challenge.to_ascii_lowercase().find("scope=")? + "scope=".len()..];
-    match value.strip_prefix('"') {
-        Some(quoted) => quoted.split('"').next(),
-        None => value.split([',', ' ']).next(),
-    }
 }
 
 fn unexpected(status: StatusCode, body: &[u8]) -> Error {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderValue, StatusCode};
-use serde::Deserialize;
 
+use super::wire::Document;
 use crate::ResolverLimits;
 use crate::cache::{Context, Fault, Found, Lookup};
 use crate::https::{Client, Target};
@@ -52,7 +52,7 @@ impl Lookup for Documents {
         if document.id != did {
             return Err(Fault::new("the document is about another DID"));
         }
-        let keys: Keys = document.verification_method.iter().filter_map(Method::key).collect();
+        let keys: Keys = document.keys().collect();
         let bytes = size_of_val(&*keys);
         Ok(Found::new(keys, bytes, limits.did_ttl))
     }
@@ -63,32 +63,5 @@ impl Lookup for Documents {
 
     fn max_ages(limits: &ResolverLimits) -> (Duration, Duration) {
         (limits.did_ttl, limits.did_ttl)
-    }
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Document {
-    id: String,
-    #[serde(default)]
-    verification_method: Vec<Method>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Method {
-    public_key_multibase: Option<String>,
-}
-
-impl Method {
-    fn key(&self) -> Option<[u8; 32]> {
-        // Base58 takes quadratic time, which the fixed buffer cuts short.
-        let mut bytes = [0; 34];
-        let base58 = self.public_key_multibase.as_ref()?.strip_prefix('z')?;
-        let length = bs58::decode(base58).onto(&mut bytes).ok()?;
-        match &bytes[..length] {
-            [0xed, 0x01, key @ ..] if key.len() == 32 => key.try_into().ok(),
-            key => key.try_into().ok(),
-        }
     }
 }

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use agentsig_core::ConfigError;
 use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::ResolveError;
 use agentsig_core::sign::{AnySigner, OutgoingRequest, Signer};
-use agentsig_core::{ConfigError, text};
 use http::HeaderValue;
 use http::header::AUTHORIZATION;
-use serde::Deserialize;
 use zeroize::Zeroizing;
 
+use super::wire::{Approval, Page};
 use crate::ResolverLimits;
 use crate::cache::{Context, Fault, Found, Lookup};
 use crate::https::{Client, Reply, Target};
@@ -128,8 +128,6 @@ impl Feed {
 #[derive(Clone)]
 pub(crate) struct Snapshot(Arc<[Approval]>);
 
-type Approval = ([u8; 32], Box<str>);
-
 impl Snapshot {
     pub(super) fn lists(&self, namespace: &str, key: &VerifyingKey) -> bool {
         key.as_ed25519().is_some_and(|key| {
@@ -143,33 +141,5 @@ impl Snapshot {
         let ttl = fresh_for(limits);
         let found = Found::new(Self(approved.into()), bytes, ttl);
         Found { refresh_at: limits.feed_interval, ..found.with_stale(limits.max_feed_age - ttl) }
-    }
-}
-
-#[derive(Deserialize)]
-struct Page {
-    claims: Vec<Claim>,
-    pagination: Pagination,
-}
-
-#[derive(Deserialize)]
-struct Pagination {
-    has_more: bool,
-}
-
-/// Fields are optional so that one bad row does not lock every agent out.
-#[derive(Deserialize)]
-struct Claim {
-    namespace: Option<Box<str>>,
-    public_key: Option<String>,
-    service: Option<String>,
-}
-
-impl Claim {
-    fn approval(self, service: &str) -> Option<Approval> {
-        self.service.filter(|it| it == service)?;
-        let key = self.public_key.as_deref()?.trim();
-        let key = text::decode_base64(key.strip_prefix("ed25519:").unwrap_or(key))?;
-        Some((key.try_into().ok()?, self.namespace?))
     }
 }

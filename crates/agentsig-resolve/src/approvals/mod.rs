@@ -4,6 +4,8 @@
 mod did;
 #[cfg(feature = "https")]
 mod feed;
+#[cfg(feature = "https")]
+mod wire;
 
 use std::collections::HashMap;
 use std::fmt;
