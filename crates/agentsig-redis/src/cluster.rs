@@ -18,6 +18,7 @@ use tokio::task::JoinHandle;
 
 use crate::error::{ConnectError, RecordError};
 use crate::link::Link;
+use crate::replies::{self, Node, redirect};
 use crate::request::Request;
 use crate::target::Target;
 
@@ -92,7 +93,7 @@ impl Cluster {
         for _ in 0..MAX_REDIRECTS {
             let reply = link.send(request).await;
             let Err(RecordError::Command(error)) = &reply else { return reply };
-            let Some((host, port)) = error.redirect_node().and_then(|(to, _)| split(to)) else {
+            let Some((host, port)) = error.redirect_node().and_then(|(to, _)| redirect(to)) else {
                 return reply;
             };
             // `ASK` holds for this key only, while its slot is being moved.
@@ -176,32 +177,19 @@ impl Layout {
             .ok_or_else(|| node.unavailable("CLUSTER SLOTS names no slots, or cannot be read"))
     }
 
-    /// A range is its first slot, its last, its primary and its replicas.
-    fn parse(ranges: &[Vec<Value>], asked: &Target) -> Option<Self> {
-        let number = |value| redis::from_redis_value_ref::<u16>(value).ok();
-        let node = |value| match Value::as_sequence(value)? {
-            [host, port, ..] => {
-                let host: Option<String> = redis::from_redis_value_ref(host).ok()?;
-                Some(asked.peer(&host.unwrap_or_default(), number(port)?))
-            }
-            _ => None,
-        };
+    fn parse(rows: &[Vec<Value>], asked: &Target) -> Option<Self> {
+        let peer = |(host, port): &Node| asked.peer(host, *port);
         let mut layout = Self { primaries: Vec::new(), nodes: HashMap::new() };
-        for range in ranges {
-            let [first, last, primary, ..] = &range[..] else { return None };
-            layout.primaries.push((number(first)?..=number(last)?, node(primary)?));
-            layout.nodes.extend(range[2..].iter().filter_map(node).map(|it| (it.address(), it)));
+        for range in replies::ranges(rows)? {
+            let nodes = [&range.primary].into_iter().chain(&range.replicas).map(peer);
+            layout.nodes.extend(nodes.map(|it| (it.address(), it)));
+            layout.primaries.push((range.slots, peer(&range.primary)));
         }
-        (!layout.nodes.is_empty()).then_some(layout)
+        Some(layout)
     }
 }
 
 /// Keys hold no hash tag, so the whole key counts.
 fn slot(key: &str) -> u16 {
     crc16::State::<crc16::XMODEM>::calculate(key.as_bytes()) % SLOTS
-}
-
-fn split(address: &str) -> Option<(&str, u16)> {
-    let (host, port) = address.rsplit_once(':')?;
-    Some((host, port.parse().ok()?))
 }

@@ -115,6 +115,7 @@ mod error;
 mod home;
 mod link;
 mod rates;
+mod replies;
 mod request;
 mod reserve;
 mod sentinel;

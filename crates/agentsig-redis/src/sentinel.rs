@@ -3,7 +3,6 @@
 //! A primary that was replaced can go on taking writes for a while, so waiting for an error is not
 //! enough: the sentinels are asked all the time.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -11,12 +10,13 @@ use std::time::Duration;
 use agentsig_core::text::printable;
 use agentsig_core::{BoxError, ConfigError};
 use futures_util::future::join_all;
-use redis::{Value, from_redis_value};
+use redis::Value;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use crate::error::{ConnectError, RecordError};
 use crate::link::Link;
+use crate::replies;
 use crate::request::Request;
 use crate::target::Target;
 
@@ -92,20 +92,18 @@ impl Sentinels {
             sentinel.send(&mut Request::optional(&["SENTINEL", what, name], timeout)).await
         };
         // The epoch first, so that an old address is never paired with a new epoch.
-        let state: HashMap<String, String> = match ask("MASTER").await {
-            Ok(reply) => from_redis_value(reply)?,
-            Err(error) if error.code().is_some() => HashMap::new(),
+        let epoch = match ask("MASTER").await {
+            Ok(reply) => replies::epoch(reply)?,
+            Err(error) if error.code().is_some() => 0,
             Err(error) => return Err(error.into()),
         };
-        let epoch = state.get("config-epoch").and_then(|it| it.parse().ok()).unwrap_or(0);
         let address = ask("GET-MASTER-ADDR-BY-NAME").await.map_err(|error| match error {
             RecordError::Command(error) => {
                 format!("it does not answer as a sentinel: {error}").into()
             }
             error => BoxError::from(error),
         })?;
-        let address: Option<(String, u16)> = from_redis_value(address)?;
-        let (host, port) = address.ok_or_else(|| {
+        let (host, port) = replies::primary(address)?.ok_or_else(|| {
             format!("this sentinel knows no primary named {name:?}, the host in the Redis URL")
         })?;
         Ok(Report { primary: self.primary.peer(&host, port), epoch })
