@@ -4,9 +4,17 @@
 // It includes files of other crates, which a packaged copy would lack.
 #![cfg(any(test, feature = "libfuzzer"))]
 
+mod config;
+mod documents;
 mod ed25519;
+mod gateway;
 mod parsers;
+mod profiles;
+mod replies;
 mod requests;
+mod responses;
+mod rules;
+mod tunnels;
 mod world;
 
 /// One fuzz target.
@@ -24,21 +32,31 @@ const fn target(name: &'static str, check: fn(&[u8]), seeds: fn() -> Vec<Vec<u8>
     Target { name, check, seeds }
 }
 
-/// Every target. The four that are named after a scheme start from that scheme's requests alone.
+/// Every target. The six that are named after a scheme start from that scheme's requests alone.
 pub const TARGETS: &[Target] = &[
     target("aip", requests::pipeline, || world::requests(&["aip"])),
     target("apertoid", requests::pipeline, || world::requests(&["apertoid"])),
     target("apertoid_records", requests::apertoid_records, requests::record_seeds),
+    target("config", config::check, config::config_seeds),
+    target("documents", documents::check, documents::document_seeds),
     target("ed25519", ed25519::check, ed25519::seeds),
+    target("forward_auth", gateway::forward_auth, gateway::check_seeds),
     target("http_caching", parsers::http_caching, parsers::caching_seeds),
+    target("httpsig", requests::pipeline, profiles::httpsig_seeds),
     target("keys", parsers::keys, parsers::key_seeds),
     target("pasted_request", parsers::pasted_request, parsers::pasted_seeds),
-    target("pipeline", requests::pipeline, || world::requests(&world::SCHEMES)),
+    target("pipeline", requests::pipeline, requests::all_seeds),
+    target("proxy_headers", gateway::proxy_headers, gateway::proxy_seeds),
+    target("replies", replies::check, replies::reply_seeds),
+    target("responses", responses::check, responses::response_seeds),
     target("rfc9421", parsers::rfc9421, parsers::rfc9421_seeds),
+    target("rules", rules::check, rules::rule_seeds),
     target("sigilum", requests::pipeline, || world::requests(&["sigilum"])),
     target("sigilum_certificate", requests::sigilum_certificate, requests::certificate_seeds),
+    target("tunnels", tunnels::check, tunnels::tunnel_seeds),
+    target("ucp", requests::pipeline, profiles::ucp_seeds),
     target("urls", parsers::urls, parsers::url_seeds),
-    target("web_bot_auth", requests::pipeline, || world::requests(&["web-bot-auth"])),
+    target("web_bot_auth", requests::web_bot_auth, requests::web_bot_auth_seeds),
 ];
 
 /// Checks `input` with the target called `name`.
@@ -57,6 +75,16 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+
+    #[test]
+    fn each_target_has_a_binary() {
+        for Target { name, .. } in TARGETS {
+            assert!(
+                include_str!("../Cargo.toml").contains(&format!("targets/{name}.rs")),
+                "{name}"
+            );
+        }
+    }
 
     #[test]
     fn every_target_holds_on_its_seeds_and_on_mutations_of_them() {

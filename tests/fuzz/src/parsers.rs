@@ -9,14 +9,33 @@ mod pasted;
 use agentsig_core::keys::{KeySet, SigningKey, VerifyingKey};
 use agentsig_core::{Origin, RequestView, text};
 use agentsig_rfc9421::{Message, Signature, SignatureRequest, digest};
+use agentsig_schemes::ucp::ProfileUrl;
 use agentsig_schemes::web_bot_auth::AgentUrl;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderMap, StatusCode};
 
 use crate::seeds;
 use crate::world::{self, ALICE, NOW};
 
+/// The input as a key file, and as what the base64 of one would hide from the fuzzer.
 pub(crate) fn keys(input: &[u8]) {
+    let pem = |label| {
+        format!("-----BEGIN {label}-----\n{}\n-----END {label}-----", BASE64_STANDARD.encode(input))
+    };
+    key_file(input);
+    match input {
+        [b'o', ..] => key_file(pem("OPENSSH PRIVATE KEY").as_bytes()),
+        [0x30, ..] => key_file(pem("EC PRIVATE KEY").as_bytes()),
+        [0, ..] => key_file(format!("ssh-ed25519 {} me", BASE64_STANDARD.encode(input)).as_bytes()),
+        _ => {}
+    }
+}
+
+fn key_file(input: &[u8]) {
     if let Ok(key) = SigningKey::from_bytes(input) {
+        if let Ok(jwk) = key.to_jwk() {
+            assert_eq!(SigningKey::from_bytes(jwk).unwrap().verifying_key(), key.verifying_key());
+        }
         assert_eq!(key.verifying_key().verify(None, b"m", &key.sign_local(b"m").unwrap()), Ok(()));
     }
     if let Ok(key) = VerifyingKey::from_bytes(input) {
@@ -44,6 +63,17 @@ pub(crate) fn key_seeds() -> Vec<Vec<u8>> {
     let mut seeds = seeds(&[&jwk, &pem, ec, &set, &"ab".repeat(32)]);
     seeds.extend(text::decode_base64(pem.lines().nth(1).unwrap()));
     seeds.push(format!("\u{feff}{jwk}").encode_utf16().flat_map(u16::to_le_bytes).collect());
+    let folders = ["good", "bad"].map(|it| format!("crates/agentsig-core/src/keys/testdata/{it}"));
+    // Loading a private RSA key takes long enough to crowd out everything else.
+    let is_quick =
+        |name: &str| name.ends_with(".pub") || !name.contains("rsa") && !name.contains("pss");
+    for file in world::files(&[&folders[0], &folders[1]], is_quick) {
+        let text = String::from_utf8_lossy(&file);
+        let lines = text.lines().filter(|line| !line.starts_with("-----"));
+        let encoded: String = lines.map(|line| line.split(' ').nth(1).unwrap_or(line)).collect();
+        seeds.extend(text::decode_base64(&encoded).filter(|bytes| !bytes.is_empty()));
+        seeds.push(file);
+    }
     seeds
 }
 
@@ -57,6 +87,10 @@ pub(crate) fn urls(input: &[u8]) {
         assert_eq!(url.directory().parse::<AgentUrl>().unwrap(), url);
         assert_eq!(url.id().parse::<AgentUrl>().unwrap().id(), url.id());
         assert!(url.directory().bytes().all(|byte| byte.is_ascii_graphic()), "{url:?}");
+    }
+    if let Some(url) = text.parse::<ProfileUrl>().ok().filter(|url| url.as_str().len() <= 2048) {
+        assert_eq!(url.as_str().parse::<ProfileUrl>().unwrap(), url);
+        assert!(url.id().starts_with("ucp:https://") && !url.id().contains(['?', '#']), "{url:?}");
     }
 }
 

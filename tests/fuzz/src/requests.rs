@@ -2,24 +2,45 @@
 
 use std::sync::{LazyLock, Mutex};
 
+use agentsig_core::keys::KeySet;
 use agentsig_core::resolve::{KeyResolver, ResolveError, Standing, TxtRecords};
 use agentsig_core::scheme::Claim;
-use agentsig_core::{Mode, Reason, Verifier, text};
+use agentsig_core::{Mode, Reason, Verdict, Verifier, text};
 use agentsig_schemes::aip::Aip;
 use agentsig_schemes::apertoid::ApertoId;
+use agentsig_schemes::httpsig::{HttpSig, Party};
 use agentsig_schemes::sigilum::{Identity, Sigilum};
-use agentsig_schemes::web_bot_auth::WebBotAuth;
+use agentsig_schemes::ucp::Ucp;
+use agentsig_schemes::web_bot_auth::{Form, WebBotAuth, WebBotAuthSigner};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use bytes::Bytes;
 use futures_util::FutureExt;
+use http::Request;
 use sha2::{Digest, Sha256, Sha512};
 
+use crate::profiles;
 use crate::world::{self, ALICE, Generous, NOW, Nonces};
 
 static NONCES: LazyLock<Nonces> = LazyLock::new(Nonces::default);
-static VERIFIER: LazyLock<Verifier> = LazyLock::new(|| verifier(NONCES.clone()));
+pub(crate) static VERIFIER: LazyLock<Verifier> = LazyLock::new(|| verifier(NONCES.clone()));
+static STRICT: LazyLock<Verifier> = LazyLock::new(|| {
+    let verifier = Verifier::builder("https://api.example.com").nonce_store(NONCES.clone());
+    verifier.scheme(WebBotAuth::new(Generous).strict()).clock(NOW).build().unwrap()
+});
+
+/// It has a `kid`, since a lone key without one would answer for the network's signatures too.
+fn secret() -> KeySet {
+    let secret = URL_SAFE_NO_PAD.encode(world::SECRET);
+    KeySet::from_bytes(format!(r#"{{"kty":"oct","kid":"hook","k":"{secret}"}}"#)).unwrap()
+}
 
 fn verifier(nonces: Nonces) -> Verifier {
+    let alice = || KeySet::new([ALICE.verifying_key().clone()]);
+    let httpsig = HttpSig::new(Generous)
+        .party(Party::pinned("acme", alice()))
+        .party(Party::fetched("network", "https://network.example/keys").tags(["payment"]))
+        .party(Party::pinned("bank", secret()).tags(["webhook", "payment"]));
     Verifier::builder("https://api.example.com")
         .origin("https://*.example.com:8443")
         .host_alias("app:8080", "https://api.example.com")
@@ -27,6 +48,8 @@ fn verifier(nonces: Nonces) -> Verifier {
         .scheme(ApertoId::new(Generous))
         .scheme(Sigilum::new(Generous))
         .scheme(Aip::new(Generous))
+        .scheme(Ucp::new(Generous))
+        .scheme(httpsig)
         .nonce_store(nonces)
         .clock(NOW)
         .build()
@@ -37,22 +60,51 @@ fn verifier(nonces: Nonces) -> Verifier {
 /// safe to print.
 pub(crate) fn pipeline(input: &[u8]) {
     let Some(request) = world::request(input) else { return };
+    check(&VERIFIER, &request, input);
+}
+
+/// The same, and `strict` takes only the form of the current draft.
+pub(crate) fn web_bot_auth(input: &[u8]) {
+    let Some(request) = world::request(input) else { return };
+    check(&VERIFIER, &request, input);
+    for agent in check(&STRICT, &request, input).agents() {
+        assert!(agent.covered().any(|it| it.starts_with("signature-agent;key=")), "{agent:?}");
+    }
+}
+
+pub(crate) fn web_bot_auth_seeds() -> Vec<Vec<u8>> {
+    let signer = WebBotAuthSigner::new(ALICE.clone(), "https://bot.example").unwrap();
+    let mut seeds = world::requests(&["web-bot-auth"]);
+    seeds.push(profiles::signed(&signer.form(Form::Url), profiles::POST));
+    seeds
+}
+
+pub(crate) fn all_seeds() -> Vec<Vec<u8>> {
+    [world::requests(&world::SCHEMES), profiles::httpsig_seeds(), profiles::ucp_seeds()].concat()
+}
+
+fn check(verifier: &Verifier, request: &Request<Bytes>, input: &[u8]) -> Verdict {
     NONCES.0.lock().unwrap().clear();
-    let verdict = VERIFIER.verify(&request).now_or_never().unwrap();
+    let verdict = verifier.verify(request).now_or_never().unwrap();
     for signature in verdict.signatures() {
         match signature.failure() {
             Some(failure) => assert_eq!(text::printable(failure.detail()), failure.detail()),
             None => assert_signed(signature.claim().unwrap(), request.body(), input),
         }
+        if let Some(agent) = signature.agent() {
+            let base = signature.claim().unwrap().base().unwrap();
+            profiles::assert_terms(agent, base, request.headers());
+        }
     }
     assert_eq!(verdict.passes(Mode::Require), verdict.agent().is_some());
     assert!(verdict.refusal().status().as_u16() >= 400);
     if verdict.agent().is_some() {
-        let again = VERIFIER.verify(&request).now_or_never().unwrap();
+        let again = verifier.verify(request).now_or_never().unwrap();
         assert!(
             again.signatures().iter().filter_map(|it| it.agent()).all(|it| !it.replay_ruled_out())
         );
     }
+    verdict
 }
 
 /// Both algorithms are deterministic, so the input must hold the very signature that Alice makes
@@ -153,12 +205,17 @@ pub(crate) fn certificate_seeds() -> Vec<Vec<u8>> {
 
 #[test]
 fn seeds_of_every_scheme_verify_so_that_mutations_start_from_the_deepest_path() {
-    for scheme in world::SCHEMES {
-        let request = world::request(&world::requests(&[scheme])[0]).unwrap();
+    let mut seeds = world::SCHEMES.map(|it| (it, world::requests(&[it]).remove(0))).to_vec();
+    seeds.extend(profiles::httpsig_seeds().into_iter().map(|seed| ("httpsig", seed)));
+    seeds.extend(profiles::ucp_seeds().into_iter().take(2).map(|seed| ("ucp", seed)));
+    for (scheme, seed) in seeds {
+        let request = world::request(&seed).unwrap();
         let verifier = verifier(Nonces::default());
-        assert_eq!(
-            verifier.verify(&request).now_or_never().unwrap().agent().unwrap().scheme(),
-            scheme
-        );
+        let verdict = verifier.verify(&request).now_or_never().unwrap();
+        assert_eq!(verdict.agent().map(|it| it.scheme()), Some(scheme), "{verdict:?}");
     }
+    let strict = Verifier::builder("https://api.example.com").clock(NOW);
+    let strict = strict.scheme(WebBotAuth::new(Generous).strict()).build().unwrap();
+    let request = world::request(&web_bot_auth_seeds().pop().unwrap()).unwrap();
+    assert!(strict.verify(&request).now_or_never().unwrap().agent().is_some());
 }

@@ -5,15 +5,17 @@ use std::sync::{Arc, LazyLock, Mutex};
 
 use agentsig_core::keys::{KeySet, Secret, SigningKey, VerifyingKey};
 use agentsig_core::nonce::{Freshness, Nonce, NonceStore};
-use agentsig_core::resolve::{KeyResolver, ResolveError, Standing, TxtRecords};
+use agentsig_core::resolve::{KeyFormat, KeyResolver, ResolveError, Standing, TxtRecords};
 use agentsig_core::{BoxError, UnixTime};
 use agentsig_schemes::apertoid::Zone;
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request};
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Request, Version};
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 pub(crate) const SCHEMES: [&str; 4] = ["web-bot-auth", "apertoid", "sigilum", "aip"];
+pub(crate) const SECRET: &str = "agentsig-vectors:secret";
 pub(crate) const NOW: UnixTime = UnixTime::from_secs(1_800_000_000);
 
 pub(crate) static ALICE: LazyLock<SigningKey> = LazyLock::new(|| {
@@ -21,7 +23,15 @@ pub(crate) static ALICE: LazyLock<SigningKey> = LazyLock::new(|| {
 });
 
 pub(crate) fn secret() -> Secret {
-    Secret::new("agentsig-vectors:secret").unwrap()
+    Secret::new(SECRET).unwrap()
+}
+
+/// Alice's key, with its thumbprint as the `kid` that UCP demands.
+pub(crate) fn profile_keys() -> KeySet {
+    static KEYS: LazyLock<KeySet> = LazyLock::new(|| {
+        KeySet::from_bytes(KeySet::new([ALICE.verifying_key().clone()]).to_directory()).unwrap()
+    });
+    KEYS.clone()
 }
 
 pub(crate) fn zone() -> Zone {
@@ -52,6 +62,9 @@ pub(crate) fn request(input: &[u8]) -> Option<Request<Bytes>> {
     let body = Bytes::copy_from_slice(input.get(end + 4..).unwrap_or_default());
     let mut request =
         Request::builder().method(start.next()?).uri(start.next()?).body(body).ok()?;
+    if start.next() == Some(b"HTTP/2") {
+        *request.version_mut() = Version::HTTP_2;
+    }
     for line in lines {
         let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':').unwrap_or(0));
         if let Ok(name) = HeaderName::from_bytes(name)
@@ -61,6 +74,20 @@ pub(crate) fn request(input: &[u8]) -> Option<Request<Bytes>> {
         }
     }
     Some(request)
+}
+
+pub(crate) fn head(input: &[u8]) -> Option<(Parts, Bytes)> {
+    request(input).map(Request::into_parts)
+}
+
+/// The files in these folders of the repository, in the order of their names.
+pub(crate) fn files(folders: &[&str], is_wanted: impl Fn(&str) -> bool) -> Vec<Vec<u8>> {
+    let list = |folder| std::fs::read_dir(format!("{}/../../{folder}", env!("CARGO_MANIFEST_DIR")));
+    let entries = folders.iter().flat_map(|folder| list(folder).unwrap());
+    let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+    paths.retain(|path| is_wanted(path.to_str().unwrap()));
+    paths.sort();
+    paths.into_iter().map(|path| std::fs::read(path).unwrap()).collect()
 }
 
 /// Gives Alice's key or secret for any name, so that as many inputs as possible reach a signature.
@@ -74,6 +101,16 @@ impl KeyResolver for Generous {
 
     async fn directory(&self, _: &str, _: &str, _: Standing) -> Result<KeySet, ResolveError> {
         Ok(KeySet::new([ALICE.verifying_key().clone()]))
+    }
+
+    async fn key_set(
+        &self,
+        _: &str,
+        _: KeyFormat,
+        _: &str,
+        _: Standing,
+    ) -> Result<KeySet, ResolveError> {
+        Ok(profile_keys())
     }
 
     async fn txt(&self, name: &str, _: Standing) -> Result<TxtRecords, ResolveError> {
