@@ -1,6 +1,10 @@
 //! The one table of cases. Where a gateway shows other facts than the rest, its row says so.
 
+use agentsig::sign::AnySigner;
+use agentsig::{HttpSigSigner, SigningKey, UcpSigner};
+
 use crate::front::Kind::{self, Caddy, Envoy, Haproxy, Nginx, Proxy, Traefik};
+use crate::site::signed_by;
 use crate::support::{AIP, APERTOID, Folder, SIGILUM, WEB_BOT_AUTH};
 use crate::wire::Sent;
 
@@ -36,6 +40,7 @@ impl<'f> Cases<'f> {
     pub(crate) fn new(kind: Kind, folder: &'f Folder) -> Self {
         let mut cases = Self { kind, folder, rows: Vec::new() };
         cases.schemes();
+        cases.profiles();
         cases.refusals();
         cases.paths();
         cases.bodies();
@@ -89,6 +94,41 @@ impl<'f> Cases<'f> {
             let expected = self.on(&[Nginx, Haproxy], unseen, Refused(refused, ""));
             let expected = self.on(&[Caddy], Refused(400, ""), expected);
             self.add(&format!("{agent}: an added body"), added, expected);
+        }
+    }
+
+    /// Plain RFC 9421 and UCP, which promise to cover the body too.
+    fn profiles(&mut self) {
+        let key = SigningKey::from_file(self.folder.path("agent.key")).unwrap();
+        let key_id = key.verifying_key().thumbprint().unwrap().to_owned();
+        let httpsig = AnySigner::new(HttpSigSigner::new(key.clone(), key_id).unwrap());
+        let profile = "https://platform.example/.well-known/ucp";
+        let ucp = AnySigner::new(UcpSigner::new(key, profile).unwrap().with_nonce());
+        for (signer, agent, forged, swapped) in [
+            (
+                httpsig,
+                "httpsig:acme",
+                Refused(403, "bad_signature"),
+                Refused(403, "digest_mismatch"),
+            ),
+            (
+                ucp,
+                "ucp:https://platform.example/.well-known/ucp",
+                Refused(401, "signature_invalid"),
+                Refused(400, "digest_mismatch"),
+            ),
+        ] {
+            let (verified, unseen) = (Verified(agent, "covered"), Refused(403, ""));
+            let get = || signed_by(&signer, "GET", "/private/a?b=1", "");
+            let post = || signed_by(&signer, "POST", "/private/a", ORDER);
+            for (name, request, expected) in [
+                ("GET", get(), verified),
+                ("forged", get().edit("b=1", "b=2"), forged),
+                ("a body", post().body(ORDER), self.on(&[Nginx, Caddy], unseen, verified)),
+                ("a swapped body", post().body(SWAPPED), self.on(&[Nginx, Caddy], unseen, swapped)),
+            ] {
+                self.add(&format!("{agent}: {name}"), request, expected);
+            }
         }
     }
 

@@ -3,6 +3,10 @@
 use std::fmt::Write;
 use std::net::SocketAddr;
 
+use agentsig::Signer;
+use agentsig::sign::{AnySigner, OutgoingRequest};
+use futures_util::FutureExt;
+
 use crate::process::Process;
 use crate::support::Folder;
 use crate::wire::Sent;
@@ -41,6 +45,14 @@ keys = 'agent.key'
 secrets = 'secrets.toml'
 
 [apertoid]
+
+[[httpsig]]
+name = 'acme'
+keys = 'agent.key'
+
+[[ucp.agents]]
+url = 'https://platform.example/.well-known/ucp'
+keys = 'agent.key'
 ";
 
 pub(crate) struct Service {
@@ -102,4 +114,16 @@ impl Folder {
         self.write("body", body);
         self.signed(&format!("{signer} --body body"), "POST", target)
     }
+}
+
+/// The head of a request that the library's `signer` has signed, with `body` covered.
+pub(crate) fn signed_by(signer: &AnySigner, method: &str, target: &str, body: &str) -> Sent {
+    let request =
+        http::Request::builder().method(method).uri(format!("https://api.example{target}"));
+    let (mut head, ()) = request.body(()).unwrap().into_parts();
+    let mut request = OutgoingRequest::new(&mut head, Some(body.as_bytes())).unwrap();
+    signer.sign(&mut request).now_or_never().unwrap().unwrap();
+    head.headers.iter().fold(Sent::unsigned(method, target), |request, (name, value)| {
+        request.with(&format!("{name}: {}", value.to_str().unwrap()))
+    })
 }
