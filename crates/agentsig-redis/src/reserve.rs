@@ -36,6 +36,7 @@ impl Share {
 
     /// Starts from a reading that was taken anyway.
     pub(crate) async fn prime(&self, memory: Option<&InfoDict>, reserve_percent: u8) {
+        warn_if_full(memory, reserve_percent);
         *self.gauge.lock().await = Gauge::read(memory, reserve_percent);
     }
 
@@ -63,6 +64,15 @@ impl Share {
             Gauge::Full(_) => return Err(RecordError::Reserved),
         }
         Ok(turn)
+    }
+}
+
+/// A Redis that other programs have filled would otherwise start in silence and refuse strangers.
+pub(crate) fn warn_if_full(memory: Option<&InfoDict>, reserve_percent: u8) {
+    if reserve_percent > 0 && matches!(Gauge::read(memory, reserve_percent), Gauge::Full(_)) {
+        tracing::warn!(
+            "Redis is so full that only named agents will pass; raise maxmemory, or set reserve_percent to 0"
+        );
     }
 }
 

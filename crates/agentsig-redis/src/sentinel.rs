@@ -39,6 +39,17 @@ pub(crate) struct Sentinels {
 pub(crate) struct Report {
     pub(crate) primary: Target,
     epoch: u64,
+    /// Whether every sentinel answered, so that none can know of a later failover.
+    is_latest: bool,
+}
+
+impl Report {
+    /// An older view counts only if ours leads nowhere and no sentinel still has it, as when they are
+    /// set up anew. Otherwise it is that of a part of the network that was cut off, whose primary
+    /// lacks the nonces since.
+    fn replaces(epoch: u64, is_latest: bool, ours: u64, is_failing: bool) -> bool {
+        epoch >= ours || (is_latest && is_failing)
+    }
 }
 
 impl Primary {
@@ -82,7 +93,9 @@ impl Sentinels {
         let none = || Err(ConfigError::new("sentinels needs at least one URL").into());
         // The first of equals, so that the choice is steady.
         let rank = |report: &Result<Report, _>| report.as_ref().ok().map(|it| it.epoch);
-        reports.into_iter().rev().max_by_key(rank).unwrap_or_else(none)
+        let is_latest = reports.iter().all(Result::is_ok);
+        let report = reports.into_iter().rev().max_by_key(rank).unwrap_or_else(none)?;
+        Ok(Report { is_latest, ..report })
     }
 
     async fn ask_one(&self, sentinel: &Link) -> Result<Report, BoxError> {
@@ -106,7 +119,7 @@ impl Sentinels {
         let (host, port) = replies::primary(address)?.ok_or_else(|| {
             format!("this sentinel knows no primary named {name:?}, the host in the Redis URL")
         })?;
-        Ok(Report { primary: self.primary.peer(&host, port), epoch })
+        Ok(Report { primary: self.primary.peer(&host, port), epoch, is_latest: false })
     }
 
     async fn follow(
@@ -119,8 +132,7 @@ impl Sentinels {
             tokio::time::sleep(POLL_PAUSE).await;
             // If none answers, their links say so, and the last primary stays in use.
             let Ok(report) = self.ask().await else { continue };
-            // An older view counts only if ours leads nowhere, as when the sentinels are set up anew.
-            if report.epoch < epoch && !failing.load(Relaxed) {
+            if !Report::replaces(report.epoch, report.is_latest, epoch, failing.load(Relaxed)) {
                 continue;
             }
             epoch = report.epoch;
@@ -134,5 +146,18 @@ impl Sentinels {
                 failing.store(false, Relaxed);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_replaced_primary_is_not_returned_to_while_a_sentinel_is_silent() {
+        assert!(!Report::replaces(1, false, 2, true));
+        assert!(!Report::replaces(1, true, 2, false));
+        assert!(Report::replaces(1, true, 2, true));
+        assert!(Report::replaces(3, false, 2, false));
     }
 }

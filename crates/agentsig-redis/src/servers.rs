@@ -60,7 +60,8 @@ impl Servers {
             if let Some(key) = probes.get(&address) {
                 checks::writable(&node, &connection, usage.namespace, Some(key.clone())).await?;
             }
-            checks::memory(&node, &connection).await;
+            let memory = checks::memory(&node, &connection).await;
+            crate::reserve::warn_if_full(memory.as_ref(), usage.reserve_percent);
             Ok(())
         });
         join_all(checks).await.into_iter().collect::<Result<(), ConnectError>>()?;
