@@ -24,6 +24,8 @@ pub(crate) struct Attempt {
     pub(crate) may_resend: bool,
     /// The response that this attempt answers.
     pub(crate) challenge: Option<(StatusCode, HeaderMap)>,
+    /// The redirect that led here: its status, where it came from, and how many came before it.
+    pub(crate) hop: Option<(StatusCode, reqwest::Url, usize)>,
 }
 
 /// In a response's extensions: a signer wants the request to be sent again.

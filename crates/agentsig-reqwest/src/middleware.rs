@@ -165,6 +165,7 @@ impl SignMiddleware {
             if !settings.redirects.follows(&redirect, redirects).map_err(wrap)? {
                 return Ok(response);
             }
+            attempt.hop = Some((redirect.status, from.clone(), redirects));
             redirects += 1;
             attempt.challenge = None;
             // Another site has not had its turn to ask.
@@ -184,7 +185,13 @@ impl Middleware for SignMiddleware {
     ) -> Result<Response> {
         match extensions.get::<Attempt>().cloned() {
             // Were an inner one to resend, the outer one's signature would go out twice.
-            Some(attempt) => self.signing.attempt(&attempt, request, extensions, next).await,
+            Some(attempt) => {
+                if let Some((status, from, followed)) = &attempt.hop {
+                    let hop = Redirect { status: *status, from, to: request.url() };
+                    self.redirects.insist(&hop, *followed).map_err(wrap)?;
+                }
+                self.signing.attempt(&attempt, request, extensions, next).await
+            }
             None => self.drive(request, Driving(extensions).0, next).await,
         }
     }

@@ -79,6 +79,17 @@ impl Policy {
         }
     }
 
+    /// For a hop that another middleware has decided on, and that only an error can still stop.
+    pub(crate) fn insist(&self, redirect: &Redirect<'_>, followed: usize) -> Result<(), SignError> {
+        if self.limit.is_some_and(|limit| followed >= limit)
+            || !self.filters.iter().all(|allows| allows(redirect))
+        {
+            let why = "another SignMiddleware on this client refuses the redirect";
+            return Err(SignError::new(SignErrorKind::Redirect, why));
+        }
+        Ok(())
+    }
+
     /// Whether to follow `redirect`, after `followed` others.
     pub(crate) fn follows(
         &self,

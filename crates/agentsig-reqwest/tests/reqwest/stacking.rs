@@ -42,3 +42,16 @@ async fn a_challenge_to_one_scheme_renews_both_signatures() {
         assert!(site.last().header("signature-input").unwrap().contains(r#"nonce="n""#));
     }
 }
+
+#[tokio::test]
+async fn a_hop_that_the_inner_middleware_refuses_is_never_sent() {
+    let inner = || SignMiddleware::new(bot());
+    for inner in [inner().filter_redirects(|hop| hop.is_same_origin()), inner().max_redirects(0)] {
+        let plain = builder().redirect(reqwest::redirect::Policy::none()).build().unwrap();
+        let stack = reqwest_middleware::ClientBuilder::new(plain);
+        let client = stack.with(SignMiddleware::new(partner())).with(inner).build();
+        let (a, b) = (Site::start().await, Site::start().await);
+        assert!(client.post(a.redirect(307, &b.url("/"))).body("order").send().await.is_err());
+        assert_eq!((a.agents().len(), b.agents().len()), (1, 0));
+    }
+}

@@ -71,7 +71,8 @@ impl Signing {
             let ended = if is_grpc { without_waiting(read).await } else { None };
             return Ok(ended.and_then(Result::ok).map_or(Content::Stream, Content::Ended));
         }
-        let read = match self.body_timeout.or(is_grpc.then_some(GRPC_BODY_TIMEOUT)) {
+        let is_channel = is_grpc && self.origin.is_some();
+        let read = match self.body_timeout.or(is_channel.then_some(GRPC_BODY_TIMEOUT)) {
             Some(timeout) => within(timeout, read).await,
             None => read.await,
         };

@@ -97,7 +97,7 @@ impl SignLayer {
     }
 
     /// Sets how long a streamed request may take to end when the signer needs its body.
-    /// Default: 2 s for a gRPC call, and otherwise no limit.
+    /// Default: 2 s for a gRPC call on a layer that was given its origin, and otherwise no limit.
     #[must_use]
     pub fn body_timeout(mut self, timeout: Duration) -> Self {
         self.signing.body_timeout = Some(timeout);
