@@ -62,7 +62,7 @@ impl fmt::Debug for Config {
 /// let layer = reloader.layer();
 ///
 /// // Later, as on SIGHUP:
-/// for key in reloader.reload().await? {
+/// for key in reloader.reload().await?.needs_restart() {
 ///     eprintln!("{key} needs a restart");
 /// }
 /// # Ok(()) }
@@ -80,17 +80,27 @@ impl Reloader {
 
     /// Reads the file and those that it names again, and swaps the settings in whole. Recorded
     /// nonces, cached keys and spent allowances stay. On an error, nothing changes.
-    ///
-    /// It gives the keys whose change needs a restart and was not applied, such as
-    /// `nonces.redis`.
-    pub async fn reload(&mut self) -> Result<Vec<String>, Error> {
+    pub async fn reload(&mut self) -> Result<Reloaded, Error> {
         let settings = Settings::load(&self.path).map_err(Error::new)?;
         let reload = self.running.prepare(&settings).await;
         let reload = reload.map_err(|error| Error::new(settings.locate(error)))?;
         let needs_restart = reload.needs_restart.clone();
         self.running.apply(reload);
         warn(&self.running);
-        Ok(needs_restart)
+        Ok(Reloaded { needs_restart })
+    }
+}
+
+/// What became of a [reload](Reloader::reload) that was put in force.
+#[derive(Debug)]
+pub struct Reloaded {
+    needs_restart: Vec<String>,
+}
+
+impl Reloaded {
+    /// The keys whose change needs a restart and was not applied, such as `nonces.redis`.
+    pub fn needs_restart(&self) -> &[String] {
+        &self.needs_restart
     }
 }
 

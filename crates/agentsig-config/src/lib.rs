@@ -1,7 +1,7 @@
 //! A verifier and a layer from the TOML file that the `agentsig` command reads.
 //!
 //! ```no_run
-//! # use agentsig_config::{Config, Reloader};
+//! # use agentsig_config::{Config, Reloaded, Reloader};
 //! # async fn run() -> Result<(), agentsig_config::Error> {
 //! let config = Config::load("agentsig.toml")?;
 //! let layer = config.layer().await?;

@@ -35,6 +35,19 @@ pub struct ResolverBuilder {
     signed_directories: bool,
 }
 
+impl Resolver {
+    /// A resolver with the system's name servers and root certificates, and the default limits.
+    /// It sends nothing until it is asked for a key.
+    pub fn new() -> Result<Self, ConfigError> {
+        Self::builder().build()
+    }
+
+    /// Starts a resolver with other settings.
+    pub fn builder() -> ResolverBuilder {
+        ResolverBuilder::default()
+    }
+}
+
 impl ResolverBuilder {
     /// Answers for the directory at `url` with these keys, and never fetches it. A bare origin
     /// means its well-known directory. A query is ignored, as it is in an agent's id. The pin also

@@ -1,13 +1,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use agentsig_core::ConfigError;
 use agentsig_core::keys::{KeySet, Secret, VerifyingKey};
 use agentsig_core::resolve::{
     KeyFormat, KeyResolver, Query, ResolveError, Source, Standing, TxtRecords,
 };
 
-use crate::ResolverBuilder;
 use crate::sources::Sources;
 
 /// Finds keys for every scheme, on servers and clients. Clones are cheap and share one cache.
@@ -59,17 +57,6 @@ use crate::sources::Sources;
 pub struct Resolver(pub(crate) Arc<Sources>);
 
 impl Resolver {
-    /// A resolver with the system's name servers and root certificates, and the default limits.
-    /// It sends nothing until it is asked for a key.
-    pub fn new() -> Result<Self, ConfigError> {
-        Self::builder().build()
-    }
-
-    /// Starts a resolver with other settings.
-    pub fn builder() -> ResolverBuilder {
-        ResolverBuilder::default()
-    }
-
     /// The estimated memory of everything cached, which
     /// [`max_cache_bytes`](crate::ResolverLimits::max_cache_bytes) bounds.
     pub fn cached_bytes(&self) -> usize {
@@ -80,6 +67,7 @@ impl Resolver {
     /// sent, or `None` if it is pinned. Any status but 200 is an error. The guard and the limits on
     /// size and time apply but the cache does not, so never let a request choose `url`.
     #[cfg(feature = "https")]
+    #[doc(hidden)]
     pub async fn fetch_directory(
         &self,
         url: &str,

@@ -69,10 +69,10 @@ async fn a_reload_changes_a_running_layer_and_keeps_its_nonces() {
     assert_eq!(send(&layer, get("/", None).await).await.status(), 403);
 
     file.write(&format!("{SITE}\nmode = 'optional'\n[nonces]\nmemory_capacity = 1_000"));
-    assert_eq!(reloader.reload().await.unwrap(), [""; 0]);
+    assert_eq!(reloader.reload().await.unwrap().needs_restart(), [""; 0]);
     assert_eq!(send(&layer, get("/", None).await).await.status(), 200);
 
     file.write(SITE);
-    assert_eq!(reloader.reload().await.unwrap(), ["nonces.memory_capacity"]);
+    assert_eq!(reloader.reload().await.unwrap().needs_restart(), ["nonces.memory_capacity"]);
     assert_eq!(send(&layer, spent).await.status(), 429);
 }

@@ -75,6 +75,7 @@ fn certificates(bytes: &[u8]) -> Result<Vec<CertificateDer<'static>>, BoxError> 
         Ok(pem) => pem,
         Err(_) => return Ok(vec![bytes.to_vec().into()]),
     };
+    let pem = pem.lines().map(str::trim).collect::<Vec<_>>().join("\n");
     let found: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>()?;
     if found.is_empty() { Err("there is no CERTIFICATE block".into()) } else { Ok(found) }
 }
