@@ -34,6 +34,8 @@ pub use self::error::Error;
 /// What the `agentsig` command needs. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
+    pub use agentsig_core::internal::overrides_method;
+
     pub use crate::discovery::*;
     pub use crate::document::At;
     pub use crate::error::describe;

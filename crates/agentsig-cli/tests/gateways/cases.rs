@@ -262,7 +262,8 @@ impl<'f> Cases<'f> {
         let named_away = self.get("/a").with("Connection: Agentsig-Agent, agentsig-outcome");
         self.add("our headers in Connection", named_away, UNCOVERED);
         // After such a switch, further requests would reach the application unchecked.
-        let switch = unsigned("Connection: Upgrade\nUpgrade: h2c\nHTTP2-Settings: AAMAAABk");
+        let switch =
+            unsigned("Connection: Upgrade, HTTP2-Settings\nUpgrade: h2c\nHTTP2-Settings: AAMAAABk");
         self.add("an upgrade to HTTP/2", switch, UNSIGNED);
 
         // What is not removed before the check is refused by it. nginx drops names with punctuation.
@@ -287,6 +288,11 @@ impl<'f> Cases<'f> {
         let joined = || tenant().edit("7\nX-Tenant: 8", "7, 8");
         let rows = [
             ("a covered header", joined().with("X-Other: 1\nX-Other: 2\nX_Odd: 3"), UNCOVERED),
+            (
+                "with another method",
+                self.get("/a").with("X-HTTP-Method-Override: DELETE"),
+                self.on(&[Proxy], UNCOVERED, refused),
+            ),
             ("split over lines", tenant(), self.on(&[Proxy], UNCOVERED, refused)),
             (
                 "with a look-alike",

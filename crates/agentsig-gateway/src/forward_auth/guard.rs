@@ -2,7 +2,7 @@
 //! headers as they came, and overwrites none but ours.
 
 use agentsig::Verdict;
-use agentsig_config::internal::Gateway;
+use agentsig_config::internal::{Gateway, overrides_method};
 use http::{HeaderMap, HeaderName};
 
 use super::check::{Unclear, setup};
@@ -16,8 +16,10 @@ const GATEWAYS_WORD: [&str; 3] = ["x-forwarded-", "x-original-", "x-rewrite-url"
 
 /// A copy of the headers for [`inspect`], if any of them could give it cause. Most requests have none.
 pub(super) fn suspects(headers: &HeaderMap) -> Option<HeaderMap> {
-    let is_odd =
-        |name: &HeaderName| is_reserved(name.as_str()) || fold(name.as_str()) != name.as_str();
+    let is_odd = |name: &HeaderName| {
+        let name = name.as_str();
+        is_reserved(name) || fold(name) != name || overrides_method(name)
+    };
     (headers.len() > headers.keys_len() || headers.keys().any(is_odd)).then(|| headers.clone())
 }
 
@@ -50,7 +52,7 @@ pub(super) fn inspect(
         headers.remove(name);
     }
     if verdict.align_headers(&mut headers) {
-        let fault = "a signed header is split over lines, or has an unsigned look-alike";
+        let fault = "a signed header is split over lines, or an unsigned one could stand in for what is signed";
         return Err(Unclear::Request(fault.to_owned()));
     }
     Ok(())
