@@ -2,7 +2,7 @@
 
 use agentsig::httpsig::Party;
 use agentsig::test_util::ManualClock;
-use agentsig::{HttpSig, Verifier, VerifierBuilder};
+use agentsig::{HttpSig, Ucp, Verifier, VerifierBuilder};
 
 use crate::support::*;
 
@@ -73,6 +73,23 @@ async fn a_party_gains_nothing_by_publishing_anothers_key() {
     assert_eq!(result(&verifier, &by(1)).await, "httpsig:p1");
     assert_eq!(published.asked(), []);
     assert_eq!(result(&verifier, &by(2)).await, "identity_mismatch");
+}
+
+#[tokio::test]
+async fn a_published_test_key_of_the_rfc_is_refused() {
+    let x = "JrQLj5P_89iXES9-vFgrIy29clF9CC_oPPsw3c5D0bs";
+    let jwk = [serde_json::json!({ "kty": "OKP", "crv": "Ed25519", "kid": "k", "x": x })];
+    let published = Published::at(&url(1), &jwk).and(PROFILE, &jwk);
+    assert_eq!(result(&verifier(&published, [far(1)]), &by(1)).await, "unknown_key");
+
+    let request = get().with("ucp-agent", &format!("profile=\"{PROFILE}\""));
+    let request = request.signed(&key(1), "@method @authority @path ucp-agent", r#"keyid="k""#);
+    let ucp = || Ucp::new(published.clone());
+    for (ucp, expected) in
+        [(ucp(), "unknown_key"), (ucp().dangerous_allow_test_keys(), "bad_signature")]
+    {
+        assert_eq!(result(&server().scheme(ucp).build().unwrap(), &request).await, expected);
+    }
 }
 
 #[tokio::test]
