@@ -1,6 +1,8 @@
 //! The files in `tests/stored/v1` keep their meaning. The expected values were computed in Python,
 //! with `cryptography`, `hashlib` and `hmac`.
 
+mod stored_v2;
+
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
