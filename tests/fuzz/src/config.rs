@@ -92,7 +92,7 @@ fn assert_placed(error: &str, text: &str) {
 }
 
 pub(crate) fn config_seeds() -> Vec<Vec<u8>> {
-    let folders = ["tests/stored/v1/config", "examples/gateways"];
+    let folders = ["tests/stored/v1/config", "tests/stored/v2/config", "examples/gateways"];
     let mut seeds = world::files(&folders, |name| name.ends_with(".toml"));
     seeds.push(b"deny = ['aip:a']\n[[rules]]\npaths = ['/a/*']\nrequire = ['body']".into());
     seeds.push(b"[[rates]]\nrequests = 1\nper_secs = 0.5\nburst = 2\nshared = true".into());

@@ -112,6 +112,13 @@ pub(crate) fn rule_seeds() -> Vec<Vec<u8>> {
         "/static/%2e%2e/apx/a\n/admin/*\n06",
         "/static/..;a\\%2561pj//b\n/caf%C3%A9/\n1200567",
         "//static/./../bpi%00.css;/c\n/a b\n50436",
+        // Each is guarded only through the steps that it names.
+        "/%2561pi/a\n\n00",
+        "/static\\..\\API\n\n16",
+        "/static/..;a/api\n\n26",
+        "/api%3Ba/..\n\n03",
+        "/api%00.css\n\n04",
+        "/static//../api\n\n56",
         "https://eu-1.signer.example\nhttps://*.Signer.example:443/",
         "apertoid:bot@eu.example.com\napertoid:bot@*.example.com",
         "ucp:https://a.shop.example/ucp\nucp:https://*.shop.example/%75cp?v",
