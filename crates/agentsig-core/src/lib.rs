@@ -53,11 +53,10 @@ pub use self::failure::{Failure, Outcome, Reason};
 pub use self::limits::Limits;
 pub use self::origin::Origin;
 pub use self::part::Part;
-pub use self::request::{RequestView, UnseenBody};
+pub use self::request::RequestView;
+use self::request::UnseenBody;
 pub use self::time::{Clock, SystemClock, UnixTime};
 pub use self::verdict::{Check, Mode, SignatureVerdict, Verdict};
 pub use self::verifier::{Verifier, VerifierBuilder};
-#[doc(hidden)]
-pub use self::waited::time_waited;
 
 type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

@@ -53,8 +53,8 @@ pub use agentsig_core::test_util;
 #[doc(inline)]
 pub use agentsig_core::{
     BoxError, Check, Clock, ConfigError, Failure, Limits, Mode, Origin, Outcome, Part, Reason,
-    RequestView, SignatureVerdict, SystemClock, UnixTime, UnseenBody, Verdict, VerifiedAgent,
-    Verifier, VerifierBuilder, file, keys, nonce, scheme, sign, text,
+    RequestView, SignatureVerdict, SystemClock, UnixTime, Verdict, VerifiedAgent, Verifier,
+    VerifierBuilder, file, keys, nonce, scheme, sign, text,
 };
 #[cfg(feature = "policy")]
 #[doc(inline)]

@@ -60,7 +60,7 @@ pub(crate) fn ucp_seeds() -> Vec<Vec<u8>> {
     let alice = || UcpSigner::new(ALICE.clone(), PROFILE).unwrap();
     vec![
         signed(&alice(), POST),
-        signed(&alice().with_nonce(), GET),
+        signed(&alice().send_nonce(), GET),
         signed(&alice().also_web_bot_auth().unwrap(), POST),
     ]
 }

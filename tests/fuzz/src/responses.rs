@@ -64,11 +64,14 @@ fn forged(request: RequestView<'_>, headers: HeaderMap, body: Bytes) {
     let mut response = Response::new(body);
     *response.headers_mut() = headers;
 
-    let httpsig = HttpSigSigner::new(ALICE.clone(), "a").unwrap().require_signed_responses(keys());
+    let httpsig = HttpSigSigner::new(ALICE.clone(), "a")
+        .unwrap()
+        .verify_responses(keys())
+        .require_signed_responses();
     let httpsig = httpsig.max_response_age(std::time::Duration::from_secs(u32::MAX.into()));
     assert!(httpsig.verify_response(request, &response).now_or_never().unwrap().is_err());
     let ucp = UcpSigner::new(ALICE.clone(), profiles::PROFILE).unwrap();
-    let ucp = ucp.verify_responses_with(keys());
+    let ucp = ucp.verify_responses(keys());
     assert!(ucp.verify_response(request, &response).now_or_never().unwrap().is_err());
 }
 

@@ -105,7 +105,10 @@ async fn the_response_passes_the_middleware() {
     let app = axum::Router::new().fallback(appendix.message("B.2.4"));
     tokio::spawn(axum::serve(listener, app).into_future());
 
-    let signer = HttpSigSigner::new(key(1), "k").unwrap().require_signed_responses(appendix.keys());
+    let signer = HttpSigSigner::new(key(1), "k")
+        .unwrap()
+        .verify_responses(appendix.keys())
+        .require_signed_responses();
     let tied = signer.max_response_age(Duration::MAX);
     let untied = tied.clone().require_response_components(["content-type"]).unwrap();
     let response = signing(untied).get(&url).send().await.unwrap();

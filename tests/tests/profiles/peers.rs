@@ -85,7 +85,7 @@ impl Setting {
 
     fn signer(&self) -> HttpSigSigner {
         let signer = HttpSigSigner::new(self.ours.clone(), "key").unwrap();
-        signer.require_signed_responses(lone(&self.ours))
+        signer.verify_responses(lone(&self.ours)).require_signed_responses()
     }
 
     async fn signed_by_us(&self, target: &str) -> Parts {

@@ -30,7 +30,12 @@ fn partner() -> HttpSigSigner {
 
 fn platform() -> UcpSigner {
     let shop = Published::at(&format!("{ORIGIN}/.well-known/ucp"), &[jwk(&key(SERVER), "server")]);
-    UcpSigner::new(key(1), PROFILE).unwrap().key_id("k").unwrap().verify_responses(shop).unwrap()
+    UcpSigner::new(key(1), PROFILE)
+        .unwrap()
+        .key_id("k")
+        .unwrap()
+        .verify_responses_by_profile(shop)
+        .unwrap()
 }
 
 fn both(now: UnixTime) -> Verifier {
@@ -131,8 +136,8 @@ async fn over_a_socket_responses_are_signed_even_by_a_remote_key_and_refusals_ar
     let site = Site::start(|site| site.scheme(ucp()).scheme(httpsig(remote))).await;
     let keys = || lone(&key(SERVER));
     let clients = [
-        signing(partner().require_signed_responses(keys())),
-        signing(platform().verify_responses_with(keys()).require_signed_responses()),
+        signing(partner().verify_responses(keys()).require_signed_responses()),
+        signing(platform().verify_responses(keys()).require_signed_responses()),
     ];
     for client in clients {
         for request in [client.post(site.url("/a?b=1")).body(BODY), client.head(site.url("/"))] {
@@ -146,7 +151,7 @@ async fn over_a_socket_responses_are_signed_even_by_a_remote_key_and_refusals_ar
         signing(stranger().verify_responses(keys())).get(site.url("/")).send().await.unwrap();
     assert!(refused.status() == 403 && refused.extensions().get::<VerifiedResponse>().is_none());
     assert!(
-        signing(stranger().require_signed_responses(keys()))
+        signing(stranger().verify_responses(keys()).require_signed_responses())
             .get(site.url("/"))
             .send()
             .await

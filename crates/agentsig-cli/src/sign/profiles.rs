@@ -29,7 +29,7 @@ pub(super) struct ProfileFlags {
     omit: Vec<Parameter>,
     /// Say rsa-v1_5-sha256 for an RSA key that is not for PSS, or hmac-sha256 if --key holds a
     /// secret as a line of text [default: that of the key]
-    #[arg(long, value_name = "NAME", value_parser = algorithm, help_heading = HTTPSIG)]
+    #[arg(long = "alg", value_name = "NAME", value_parser = algorithm, help_heading = HTTPSIG)]
     algorithm: Option<Algorithm>,
     /// Send a nonce, so that a server can refuse a replay
     #[arg(long, help_heading = "UCP")]
@@ -62,7 +62,7 @@ impl ProfileFlags {
             ("--tag", self.tag.is_some(), is_httpsig),
             ("--cover-only", !self.cover_only.is_empty(), is_httpsig),
             ("--omit", !self.omit.is_empty(), is_httpsig),
-            ("--algorithm", self.algorithm.is_some(), is_httpsig),
+            ("--alg", self.algorithm.is_some(), is_httpsig),
             ("--send-nonce", self.send_nonce, is_ucp),
             ("--also-web-bot-auth", self.also_web_bot_auth, is_ucp),
         ];
@@ -108,7 +108,7 @@ impl ProfileFlags {
         signer = self.key_id.clone().or(in_file).into_iter().try_fold(signer, UcpSigner::key_id)?;
         signer = common.lifetime.into_iter().fold(signer, UcpSigner::lifetime);
         if self.send_nonce {
-            signer = signer.with_nonce();
+            signer = signer.send_nonce();
         }
         if self.also_web_bot_auth {
             signer = signer.also_web_bot_auth()?;

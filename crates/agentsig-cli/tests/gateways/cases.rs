@@ -103,7 +103,7 @@ impl<'f> Cases<'f> {
         let key_id = key.verifying_key().thumbprint().unwrap().to_owned();
         let httpsig = AnySigner::new(HttpSigSigner::new(key.clone(), key_id).unwrap());
         let profile = "https://platform.example/.well-known/ucp";
-        let ucp = AnySigner::new(UcpSigner::new(key, profile).unwrap().with_nonce());
+        let ucp = AnySigner::new(UcpSigner::new(key, profile).unwrap().send_nonce());
         for (signer, agent, forged, swapped) in [
             (
                 httpsig,

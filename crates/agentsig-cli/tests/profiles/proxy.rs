@@ -96,9 +96,11 @@ async fn the_proxy_signs_responses_that_our_clients_accept() {
         key.verifying_key().thumbprint().unwrap(),
         KeySet::from_file(folder.path("server.key")).unwrap(),
     );
-    let partner =
-        HttpSigSigner::new(key.clone(), id).unwrap().require_signed_responses(server.clone());
-    let platform = UcpSigner::new(key.clone(), PROFILE).unwrap().verify_responses_with(server);
+    let partner = HttpSigSigner::new(key.clone(), id)
+        .unwrap()
+        .verify_responses(server.clone())
+        .require_signed_responses();
+    let platform = UcpSigner::new(key.clone(), PROFILE).unwrap().verify_responses(server);
     for middleware in [SignMiddleware::new(partner), SignMiddleware::new(platform)] {
         let client = middleware.client(reqwest::Client::builder().no_proxy()).unwrap();
         let request = client.post(format!("{}/carts?a=1", proxy.url)).header("host", "localhost");

@@ -15,8 +15,8 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use agentsig::tower::Verify;
-use agentsig::{UnseenBody, Verdict, VerifyLayer};
-use agentsig_config::internal::{ForwardAuthSettings, Gateway, Networks};
+use agentsig::{Verdict, VerifyLayer};
+use agentsig_config::internal::{ForwardAuthSettings, Gateway, Networks, UnseenBody};
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
 use http_body::Body as HttpBody;

@@ -121,11 +121,12 @@ impl HttpSigSigner {
         self
     }
 
-    /// Like [`verify_responses`](Self::verify_responses), and makes an unsigned response an error.
-    /// That includes a server's refusals.
-    pub fn require_signed_responses(mut self, keys: KeySet) -> Self {
+    /// Makes an unsigned response an error. That includes a server's refusals. It needs
+    /// [`verify_responses`](Self::verify_responses), or no response passes.
+    pub fn require_signed_responses(mut self) -> Self {
         self.requires_signed = true;
-        self.verify_responses(keys)
+        self.responses.keys.get_or_insert_default();
+        self
     }
 
     /// Sets what a response's signature must cover beside the status and any body, such as

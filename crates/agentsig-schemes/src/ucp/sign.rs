@@ -67,7 +67,7 @@ impl UcpSigner {
     pub fn also_web_bot_auth(mut self) -> Result<Self, ConfigError> {
         self.has_two_audiences = true;
         self.lifetime.get_or_insert(MAX_AGE);
-        self.with_nonce().checked()
+        self.send_nonce().checked()
     }
 
     fn checked(self) -> Result<Self, ConfigError> {
@@ -96,7 +96,7 @@ impl UcpSigner {
     }
 
     /// Sends a nonce, so that a server which checks nonces can refuse a replay.
-    pub fn with_nonce(mut self) -> Self {
+    pub fn send_nonce(mut self) -> Self {
         self.sends_nonce = true;
         self
     }
@@ -104,20 +104,23 @@ impl UcpSigner {
     /// Checks the responses that are signed, against the profile at `/.well-known/ucp` of the
     /// origin that was called. UCP does not tie a response to its request, so one can be passed off
     /// as the answer to another.
-    pub fn verify_responses(mut self, resolver: impl KeyResolver) -> Result<Self, ConfigError> {
+    pub fn verify_responses_by_profile(
+        mut self,
+        resolver: impl KeyResolver,
+    ) -> Result<Self, ConfigError> {
         require_source(&resolver, Source::KeySet, "ucp: the resolver fetches no profiles")?;
         self.responses = Some(BusinessKeys::fetched_by(resolver));
         Ok(self)
     }
 
-    /// Like [`verify_responses`](Self::verify_responses), against these keys.
-    pub fn verify_responses_with(mut self, keys: KeySet) -> Self {
+    /// Like [`verify_responses_by_profile`](Self::verify_responses_by_profile), against these keys.
+    pub fn verify_responses(mut self, keys: KeySet) -> Self {
         self.responses = Some(BusinessKeys::Pinned(keys));
         self
     }
 
     /// Makes an unsigned response an error. That includes a server's refusals. It needs
-    /// [`verify_responses`](Self::verify_responses), or no response passes.
+    /// one of the two methods above, or no response passes.
     pub fn require_signed_responses(mut self) -> Self {
         self.requires_signed = true;
         self

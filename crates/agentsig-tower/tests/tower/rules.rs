@@ -1,8 +1,9 @@
 //! Rules, through the layer.
 
 use agentsig_core::Reason::{BadSignature, InsufficientCoverage, NotAllowed};
+use agentsig_core::internal::UnseenBody;
 use agentsig_core::resolve::Standing;
-use agentsig_core::{Mode, Part, Reason, UnseenBody, Verdict};
+use agentsig_core::{Mode, Part, Reason, Verdict};
 use agentsig_policy::{Policy, PolicyBuilder, Rule};
 use agentsig_schemes::web_bot_auth::WebBotAuthSigner;
 use agentsig_tower::VerifyLayer;
