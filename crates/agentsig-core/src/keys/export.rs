@@ -56,7 +56,7 @@ fn aws_jwk(public: &super::VerifyingKey, private: &super::aws::PrivateKey) -> Op
     use pkcs8::PrivateKeyInfoRef;
     use pkcs8::der::Decode;
 
-    let mut members = jwk::public(public)?;
+    let mut members = public.jwk_members()?;
     let mut add = |name: &str, number: &[u8]| {
         members.insert(name.into(), URL_SAFE_NO_PAD.encode(number).into());
     };

@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde_json::{Map, Value};
+use serde_json::Value;
 use zeroize::Zeroizing;
 
 #[cfg(feature = "aws-lc")]
@@ -99,41 +99,8 @@ pub(super) fn signing_key(jwk: &Value) -> Result<SigningKey, KeyError> {
     }
 }
 
-/// The members that a public JWK must have, in RFC 7638's order. `None` for a secret.
-pub(super) fn public(key: &VerifyingKey) -> Option<Map<String, Value>> {
-    let encode = |bytes: &[u8]| URL_SAFE_NO_PAD.encode(bytes);
-    let members = match key.material() {
-        Material::Ed25519(key) => {
-            vec![("crv", "Ed25519".into()), ("kty", "OKP".into()), ("x", encode(&key.bytes))]
-        }
-        #[cfg(feature = "aws-lc")]
-        Material::Ecdsa(key) => {
-            let (x, y) = key.coordinates();
-            vec![
-                ("crv", format!("P-{}", x.len() * 8)),
-                ("kty", "EC".into()),
-                ("x", encode(x)),
-                ("y", encode(y)),
-            ]
-        }
-        #[cfg(feature = "aws-lc")]
-        Material::Rsa(key) => {
-            vec![("e", encode(&key.parts.e)), ("kty", "RSA".into()), ("n", encode(&key.parts.n))]
-        }
-        Material::Hmac(_) => return None,
-    };
-    Some(
-        members.into_iter().map(|(name, value): (_, String)| (name.into(), value.into())).collect(),
-    )
-}
-
-/// The text whose hash is the thumbprint.
-pub(super) fn canonical(key: &VerifyingKey) -> Option<String> {
-    public(key).map(|members| Value::Object(members).to_string())
-}
-
 pub(super) fn private(key: &VerifyingKey, seed: &[u8; 32]) -> String {
-    let mut members = public(key).unwrap_or_default();
+    let mut members = key.jwk_members().unwrap_or_default();
     members.insert("d".into(), URL_SAFE_NO_PAD.encode(seed).into());
     members.insert("kid".into(), key.thumbprint().into());
     format!("{:#}\n", Value::Object(members))

@@ -42,6 +42,25 @@ impl SigningKey {
     }
 }
 
+impl VerifyingKey {
+    /// The key in a JWK, in PEM or DER, or in an OpenSSH `.pub` line. Of a private key in any format
+    /// but a bare seed, the public half.
+    pub fn from_bytes(bytes: impl AsRef<[u8]>) -> Result<Self, KeyError> {
+        let key = match detect(bytes.as_ref())? {
+            Format::Json(document) => return jwk::verifying_key(only_entry(&document)?),
+            Format::Binary(kind, bytes) => structured(kind, &bytes).transpose()?,
+        };
+        match key {
+            Some(Key::Private(key)) => Ok(key.verifying_key().clone()),
+            Some(Key::Public(key)) => Ok(key),
+            // 32 bare bytes could be a seed, which must never be published as a public key.
+            None => {
+                Err(KeyError::malformed("a public key must be a JWK, or a PEM, DER or OpenSSH key"))
+            }
+        }
+    }
+}
+
 pub(super) enum Format {
     Json(Value),
     /// The bytes out of any PEM, base64 or hex around them.
@@ -51,21 +70,6 @@ pub(super) enum Format {
 pub(super) fn file<T>(path: &Path, parse: fn(&[u8]) -> Result<T, KeyError>) -> Result<T, KeyError> {
     let bytes = crate::file::read_bytes(path).map_err(KeyError::from);
     bytes.and_then(|bytes| parse(&bytes)).map_err(|error| error.in_file(path))
-}
-
-pub(super) fn verifying_key(bytes: &[u8]) -> Result<VerifyingKey, KeyError> {
-    let key = match detect(bytes)? {
-        Format::Json(document) => return jwk::verifying_key(only_entry(&document)?),
-        Format::Binary(kind, bytes) => structured(kind, &bytes).transpose()?,
-    };
-    match key {
-        Some(Key::Private(key)) => Ok(key.verifying_key().clone()),
-        Some(Key::Public(key)) => Ok(key),
-        // 32 bare bytes could be a seed, which must never be published as a public key.
-        None => {
-            Err(KeyError::malformed("a public key must be a JWK, or a PEM, DER or OpenSSH key"))
-        }
-    }
 }
 
 pub(super) fn detect(bytes: &[u8]) -> Result<Format, KeyError> {

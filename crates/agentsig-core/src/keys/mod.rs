@@ -15,6 +15,7 @@ mod hot;
 mod jwk;
 mod load;
 mod parts;
+mod reuse;
 mod secret;
 mod set;
 mod signing;

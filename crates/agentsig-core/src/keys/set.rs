@@ -195,7 +195,7 @@ impl PublishedKey {
     }
 
     fn write(&self) -> Option<Value> {
-        let mut jwk = Value::Object(jwk::public(&self.key)?);
+        let mut jwk = Value::Object(self.key.jwk_members()?);
         jwk["kid"] = self.key.thumbprint().into();
         jwk["use"] = "sig".into();
         // Only RSA needs `alg`, which in a JWK is JOSE's name and not RFC 9421's.

@@ -3,9 +3,12 @@ use std::sync::{Arc, OnceLock};
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
-use super::{Algorithm, KeyError, Secret, ed25519, jwk};
+use super::reuse::Fact;
+use super::{Algorithm, KeyError, Secret, ed25519};
+use crate::resolve::Standing;
 use crate::{Failure, Reason};
 
 /// A key that checks signatures: a public key, or a shared [`Secret`]. Cheap to clone.
@@ -35,12 +38,6 @@ impl VerifyingKey {
         ed25519::PublicKey::new(bytes).map(Material::Ed25519).map(Self::new)
     }
 
-    /// The key in a JWK, or in a PEM or DER `SubjectPublicKeyInfo`. Of a private JWK, PEM or DER
-    /// key, the public half.
-    pub fn from_bytes(bytes: impl AsRef<[u8]>) -> Result<Self, KeyError> {
-        super::load::verifying_key(bytes.as_ref())
-    }
-
     /// The key's algorithm. An RSA key that names none fits both RSA algorithms, and gives
     /// [`Algorithm::RsaPssSha512`] here.
     pub fn algorithm(&self) -> Algorithm {
@@ -58,7 +55,10 @@ impl VerifyingKey {
     /// The base64url SHA-256 JWK thumbprint (RFC 7638). A secret has none, since it would give
     /// guesses something to be checked against.
     pub fn thumbprint(&self) -> Option<&str> {
-        let hash = || Some(URL_SAFE_NO_PAD.encode(Sha256::digest(jwk::canonical(self)?)));
+        let hash = || {
+            let canonical = Value::Object(self.jwk_members()?).to_string();
+            Some(URL_SAFE_NO_PAD.encode(Sha256::digest(canonical)))
+        };
         self.0.thumbprint.get_or_init(hash).as_deref()
     }
 
@@ -66,6 +66,18 @@ impl VerifyingKey {
     /// in `claimed`, it must agree.
     pub fn verify(
         &self,
+        claimed: Option<Algorithm>,
+        message: &[u8],
+        signature: &[u8],
+    ) -> Result<(), Failure> {
+        self.verify_for(None, claimed, message, signature)
+    }
+
+    /// Like [`verify`](Self::verify). `reuser` is the standing of an agent that may send this very
+    /// signature again, in which case the arithmetic is done only once.
+    pub(crate) fn verify_for(
+        &self,
+        reuser: Option<Standing>,
         claimed: Option<Algorithm>,
         message: &[u8],
         signature: &[u8],
@@ -78,13 +90,20 @@ impl VerifyingKey {
             let detail = format!("the signature names {claimed}, but the key is for {algorithm}");
             return Err(Failure::new(Reason::BadSignature, detail));
         }
-        let valid = match self.material() {
+        let verify = || match self.material() {
             Material::Ed25519(key) => key.verify(message, signature),
             #[cfg(feature = "aws-lc")]
             Material::Ecdsa(key) => key.verify(message, signature),
             #[cfg(feature = "aws-lc")]
             Material::Rsa(key) => key.verify(algorithm, message, signature),
             Material::Hmac(secret) => secret.verify(message, signature),
+        };
+        // A secret has no thumbprint, and its HMAC costs no more than remembering it would.
+        let valid = match reuser.and_then(|standing| Some((standing, self.thumbprint()?))) {
+            Some((standing, key)) => {
+                Fact::new(key, algorithm, signature, message).holds(standing, verify)
+            }
+            None => verify(),
         };
         valid.then_some(()).ok_or_else(|| {
             Failure::new(
@@ -110,6 +129,20 @@ impl VerifyingKey {
         matches!(self.material(), Material::Ed25519(key) if key.heat.has_table())
     }
 
+    /// Turns the memory of reused signatures on or off for this thread.
+    #[cfg(feature = "test-util")]
+    #[doc(hidden)]
+    pub fn set_reuse(is_on: bool) {
+        super::reuse::probe::IS_ON.set(is_on);
+    }
+
+    /// How many signatures this thread has found in that memory.
+    #[cfg(feature = "test-util")]
+    #[doc(hidden)]
+    pub fn reuses() -> u64 {
+        super::reuse::probe::HITS.get()
+    }
+
     /// Marks the key as a named agent's, which comes before strangers' keys for a table.
     pub(crate) fn favour(&self) {
         #[cfg(feature = "hot-keys")]
@@ -124,6 +157,41 @@ impl VerifyingKey {
 
     pub(super) fn material(&self) -> &Material {
         &self.0.material
+    }
+
+    /// The members that a public JWK must have, in RFC 7638's order. `None` for a secret.
+    pub(super) fn jwk_members(&self) -> Option<Map<String, Value>> {
+        let encode = |bytes: &[u8]| URL_SAFE_NO_PAD.encode(bytes);
+        let members = match self.material() {
+            Material::Ed25519(key) => {
+                vec![("crv", "Ed25519".into()), ("kty", "OKP".into()), ("x", encode(&key.bytes))]
+            }
+            #[cfg(feature = "aws-lc")]
+            Material::Ecdsa(key) => {
+                let (x, y) = key.coordinates();
+                vec![
+                    ("crv", format!("P-{}", x.len() * 8)),
+                    ("kty", "EC".into()),
+                    ("x", encode(x)),
+                    ("y", encode(y)),
+                ]
+            }
+            #[cfg(feature = "aws-lc")]
+            Material::Rsa(key) => {
+                vec![
+                    ("e", encode(&key.parts.e)),
+                    ("kty", "RSA".into()),
+                    ("n", encode(&key.parts.n)),
+                ]
+            }
+            Material::Hmac(_) => return None,
+        };
+        Some(
+            members
+                .into_iter()
+                .map(|(name, value): (_, String)| (name.into(), value.into()))
+                .collect(),
+        )
     }
 
     pub(super) fn fixed_algorithm(&self) -> Option<Algorithm> {

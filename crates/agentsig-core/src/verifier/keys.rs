@@ -26,7 +26,7 @@ impl Config {
         let state = match self.find_key(scheme, &mut claim, lookup, &mut passed, patience).await {
             Ok(credential) if matches!(claim.body, BodyRule::InBase(_)) => Ok((claim, credential)),
             Ok(mut credential) => {
-                let checked = self.check_signature(scheme, &claim, &mut credential).await;
+                let checked = self.check_signature(scheme, &claim, &mut credential, patience).await;
                 match passed.step(Check::Signature, checked) {
                     Ok(()) => Ok((claim, credential)),
                     Err(failed) => Err(reject(failed, Some(claim), Some(credential))),
@@ -50,10 +50,11 @@ impl Config {
             false => self.check_locally(claim, passed)?,
         };
         let found = self.schemes[scheme].resolve(claim, lookup, context);
-        let found = match context.standing {
-            Standing::Named => found.await,
-            Standing::Stranger => patience.bound(found).await,
-        };
+        let found = patience.bound(context.standing, found).await.unwrap_or_else(|| {
+            let detail =
+                "the lookup was given up, since the unread body held up the rest of its connection";
+            Err(Failure::new(Reason::KeyUnavailable, detail))
+        });
         let mut found = found.map_err(|failure| (Check::Key, failure))?;
         if claim.provisional {
             let unsettled = || Failure::new(Reason::Unsupported, "the scheme named no agent");
@@ -110,13 +111,17 @@ impl Config {
         scheme: usize,
         claim: &Claim,
         credential: &mut Credential,
+        patience: &Patience,
     ) -> Result<(), Failure> {
         let Some(base) = &claim.base else {
             return Err(Failure::new(Reason::Unsupported, "the scheme gave no signature base"));
         };
         let context = self.context(claim);
-        let verify =
-            |it: &Credential| it.key.verify(claim.algorithm, base.as_bytes(), &claim.signature);
+        let verify = |it: &Credential| {
+            // With a nonce, a signature is good for one request only.
+            let reuser = claim.nonce().is_none().then_some(it.standing);
+            it.key.verify_for(reuser, claim.algorithm, base.as_bytes(), &claim.signature)
+        };
         if let Err(failure) = verify(credential) {
             let mut tried = vec![credential.key.clone()];
             let mut first_match = |mut next: Option<Credential>| {
@@ -132,7 +137,8 @@ impl Config {
             *credential = match first_match(credential.next.take().map(|next| *next)) {
                 Some(other) => other,
                 None => {
-                    let fresh = self.schemes[scheme].refresh(claim, credential, context).await;
+                    let fresh = self.schemes[scheme].refresh(claim, credential, context);
+                    let fresh = patience.bound(credential.standing, fresh).await.flatten();
                     first_match(fresh).ok_or(failure)?
                 }
             };

@@ -82,10 +82,15 @@ impl Examination<'_> {
         let unseen = head.extensions.get::<UnseenBody>().is_some();
         let body = pin!(body);
         let mut body = Body::new(body, config.limits.max_body_bytes, unseen);
-        let mut proven = Vec::with_capacity(self.attempts.len());
-        for attempt in self.attempts {
-            let attempt = config.check_body(attempt, &mut body, &mut self.waited).await;
-            proven.push(without_conflict(attempt, &proven));
+        let mut proven = self.attempts;
+        for index in 0..proven.len() {
+            let checked = config.check_body(&mut proven[index], &mut body, &mut self.waited).await;
+            if let Err(failed) =
+                checked.and_then(|()| check_conflict(&proven[index], &proven[..index]))
+            {
+                let attempt = proven.remove(index);
+                proven.insert(index, attempt.fail(failed));
+            }
         }
         // Nonces wait for every signature, so that none is recorded while a body is still arriving.
         let has_body = unseen || !is_empty;
@@ -117,17 +122,19 @@ impl fmt::Debug for Examination<'_> {
 impl Config {
     async fn check_body(
         &self,
-        mut attempt: Attempt<Credential>,
+        Attempt { scheme, passed, state }: &mut Attempt<Credential>,
         body: &mut Body<'_, '_>,
         waited: &mut Waited,
-    ) -> Attempt<Credential> {
-        let Attempt { scheme, passed, state } = &mut attempt;
-        let checked = match state {
+    ) -> Result<(), Failed> {
+        match state {
             Ok((claim, credential)) => match &claim.body {
                 BodyRule::InBase(build) => match passed.step(Check::Body, body.sha256().await) {
                     Ok(hash) => {
                         claim.base = Some(build(&hash));
-                        let checked = pin!(self.check_signature(*scheme, claim, credential));
+                        // The body has been read, so waiting holds up nobody else.
+                        let patience = Patience::default();
+                        let checked =
+                            pin!(self.check_signature(*scheme, claim, credential, &patience));
                         passed.step(Check::Signature, waited.during(checked, None).await)
                     }
                     Err(failed) => Err(failed),
@@ -143,10 +150,6 @@ impl Config {
                 }
                 Ok(())
             }
-        };
-        match checked {
-            Ok(()) => attempt,
-            Err(failed) => attempt.fail(failed),
         }
     }
 
@@ -224,14 +227,14 @@ async fn check_digests(
 
 /// Two signatures cannot both hold if one covers `x-tenant` and the other `x_tenant`: either header
 /// would pass for the other with some upstreams.
-fn without_conflict(
-    attempt: Attempt<Credential>,
+fn check_conflict(
+    attempt: &Attempt<Credential>,
     earlier: &[Attempt<Credential>],
-) -> Attempt<Credential> {
+) -> Result<(), Failed> {
     let mut earlier = earlier.iter().filter_map(Attempt::claim);
     let Some(name) = earlier.find_map(|it| fields::conflict(attempt.claim()?, it)) else {
-        return attempt;
+        return Ok(());
     };
     let detail = format!("{name} could pass for a header that another signature covers");
-    attempt.fail((Check::Coverage, Failure::new(Reason::Malformed, detail)))
+    Err((Check::Coverage, Failure::new(Reason::Malformed, detail)))
 }

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use crate::resolve::Standing;
 use crate::waited::having_waited;
-use crate::{Failure, Reason};
 
 /// What the caller does while lookups wait. If it ends, strangers' lookups are given up.
 pub(super) type Meanwhile<'m> = Pin<&'m mut (dyn Future<Output = ()> + Send)>;
@@ -48,17 +48,17 @@ impl Waited {
 }
 
 impl Patience {
-    /// Awaits a stranger's lookup for as long as the request is willing to.
+    /// Awaits a lookup. A stranger's gives `None` once the request is no longer willing to wait.
     pub(super) fn bound<T>(
         &self,
-        mut lookup: impl Future<Output = Result<T, Failure>> + Unpin,
-    ) -> impl Future<Output = Result<T, Failure>> {
+        standing: Standing,
+        mut lookup: impl Future<Output = T> + Unpin,
+    ) -> impl Future<Output = Option<T>> {
         poll_fn(move |cx| match Pin::new(&mut lookup).poll(cx) {
-            Poll::Pending if self.0.load(Relaxed) => Poll::Ready(Err(Failure::new(
-                Reason::KeyUnavailable,
-                "the lookup was given up, since the unread body held up the rest of its connection",
-            ))),
-            polled => polled,
+            Poll::Pending if standing == Standing::Stranger && self.0.load(Relaxed) => {
+                Poll::Ready(None)
+            }
+            polled => polled.map(Some),
         })
     }
 }
