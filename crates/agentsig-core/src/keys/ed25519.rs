@@ -12,9 +12,18 @@ use super::{KeyError, KeyErrorKind};
 static SMALL_ORDER: LazyLock<[[u8; 32]; 8]> =
     LazyLock::new(|| EIGHT_TORSION.map(|point| point.compress().to_bytes()));
 
-/// With AVX-512 IFMA compiled in, curve25519-dalek's own multiplication is faster than a table.
+/// Where curve25519-dalek uses AVX-512 IFMA, its own multiplication is as fast as a table. It does so
+/// if it was built with that code and the CPU can run it.
 #[cfg(feature = "hot-keys")]
-const TABLES_PAY: bool = !cfg!(all(target_feature = "avx512ifma", target_feature = "avx512vl"));
+fn tables_pay() -> bool {
+    cfg_select! {
+        all(
+            target_arch = "x86_64",
+            any(curve25519_dalek_backend = "avx512", target_feature = "avx512ifma"),
+        ) => { !(is_x86_feature_detected!("avx512ifma") && is_x86_feature_detected!("avx512vl")) }
+        _ => { true }
+    }
+}
 
 pub(super) struct PublicKey {
     pub(super) bytes: [u8; 32],
@@ -62,7 +71,7 @@ impl PublicKey {
         }
         let valid = self.combine(&k, &s).compress().as_bytes() == r;
         #[cfg(feature = "hot-keys")]
-        if valid && TABLES_PAY {
+        if valid && tables_pay() {
             self.heat.count_success(&self.minus_a);
         }
         valid
