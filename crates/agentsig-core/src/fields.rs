@@ -37,8 +37,13 @@ pub(crate) fn align(headers: &mut HeaderMap, claim: &Claim) -> bool {
             changed |= join(headers, name, b", ");
         }
     }
-    // Two names fold into one only if either has punctuation other than `-`, which is rare.
-    if headers.keys().any(|name| is_foldable(name.as_str()) || overrides_method(name.as_str())) {
+    // Two names fold into one only if they are equally long and either has punctuation other than
+    // `-`, which is rare.
+    let bit = |name: &str| 1_u64 << (name.len() % 64);
+    let lengths = covered(claim).fold(0, |lengths, name| lengths | bit(name));
+    let is_suspect =
+        |name: &str| (lengths & bit(name) != 0 && is_foldable(name)) || overrides_method(name);
+    if headers.keys().any(|name| is_suspect(name.as_str())) {
         let look_alikes = headers.keys().filter(|name| is_look_alike(name.as_str(), claim));
         for name in look_alikes.cloned().collect::<Vec<_>>() {
             changed |= headers.remove(name).is_some();
@@ -64,11 +69,12 @@ fn covered(claim: &Claim) -> impl Iterator<Item = &str> {
 }
 
 fn field_name(component: &str) -> Option<&str> {
-    component.split(';').next().filter(|name| !name.starts_with('@'))
+    let len = || component.bytes().position(|byte| byte == b';').unwrap_or(component.len());
+    (!component.starts_with('@')).then(|| &component[..len()])
 }
 
 fn is_foldable(name: &str) -> bool {
-    !fold(name).eq(name.bytes())
+    name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-')
 }
 
 fn fold(name: &str) -> impl Iterator<Item = u8> {

@@ -1,7 +1,7 @@
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
-use serde_json::json;
+use serde_json::Value;
 
 use crate::{Failure, Outcome, Reason, UnixTime};
 
@@ -44,15 +44,15 @@ impl Refusal<'_> {
     /// scheme has one, `code`.
     pub fn problem(&self, status: StatusCode) -> Response<Bytes> {
         let status = self.status.unwrap_or(status);
-        let mut body = json!({
-            "title": status.canonical_reason(),
-            "status": status.as_u16(),
-            "reason": self.reason().map_or(Outcome::Unsigned.as_str(), Reason::as_str),
-        });
-        if let Some(code) = self.code() {
-            body["code"] = code.into();
-        }
-        respond(status, "application/problem+json", body.to_string())
+        let reason = self.reason().map_or(Outcome::Unsigned.as_str(), Reason::as_str);
+        // Every forgery gets this, so no JSON value is built. Only the code could need escaping.
+        let code = self.code().map(|code| format!("\"code\":{},", Value::from(code)));
+        let (quote, title) = status.canonical_reason().map_or(("", "null"), |title| ("\"", title));
+        let (code, number) = (code.unwrap_or_default(), status.as_str());
+        let body = format!(
+            r#"{{{code}"reason":"{reason}","status":{number},"title":{quote}{title}{quote}}}"#
+        );
+        respond(status, "application/problem+json", body)
     }
 
     /// An `application/json` response with this body.

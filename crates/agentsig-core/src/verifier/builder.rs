@@ -132,6 +132,8 @@ impl VerifierBuilder {
         let headers: HashSet<_> = self.schemes.iter().flat_map(|scheme| scheme.headers()).collect();
         Ok(Verifier(Arc::new(Config {
             origins,
+            #[cfg(feature = "metrics")]
+            series: self.schemes.iter().map(|it| super::telemetry::Series::of(it.name())).collect(),
             schemes: self.schemes.into(),
             headers: headers.into_iter().collect(),
             allowed,

@@ -44,6 +44,9 @@ pub struct Verifier(Arc<Config>);
 struct Config {
     origins: Origins,
     schemes: Arc<[Arc<dyn AnyScheme>]>,
+    /// In the order of the schemes.
+    #[cfg(feature = "metrics")]
+    series: Arc<[telemetry::Series]>,
     /// Every scheme's headers, each once.
     headers: Vec<HeaderName>,
     /// `None` allows any agent.
@@ -84,7 +87,9 @@ impl Verifier {
     /// Verifies a request whose body has yet to be read, and records its nonces.
     ///
     /// `body` yields the whole body in chunks, within the [`limits`](Self::limits). It is polled
-    /// only if a signature covers the body and has passed every check that can come first.
+    /// only if a signature covers the body and has passed every check that can come first. The request
+    /// counts as having a body, so [`Part::Body`](crate::Part::Body) is met only if the signature
+    /// covers it.
     pub async fn verify_streaming<'b>(
         &self,
         head: &Parts,

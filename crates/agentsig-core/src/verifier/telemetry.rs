@@ -16,6 +16,27 @@ impl Timer {
     }
 }
 
+/// A scheme's series for verified requests, made once since the macros would allocate each time.
+#[cfg(feature = "metrics")]
+pub(super) struct Series {
+    verified: metrics::Key,
+    duration: metrics::Key,
+}
+
+#[cfg(feature = "metrics")]
+impl Series {
+    pub(super) fn of(scheme: &'static str) -> Self {
+        let labels = [("outcome", "verified"), ("scheme", scheme), ("reason", "none")];
+        Self {
+            verified: metrics::Key::from_parts("agentsig_requests_total", &labels),
+            duration: metrics::Key::from_parts(
+                "agentsig_verify_duration_seconds",
+                &[("scheme", scheme)],
+            ),
+        }
+    }
+}
+
 /// Logs and counts a verdict, once the rules have had their say.
 pub fn report(verdict: &Verdict, timer: Timer) {
     verdict.signatures().iter().for_each(|signature| log(signature, verdict.rule()));
@@ -26,8 +47,8 @@ pub fn report(verdict: &Verdict, timer: Timer) {
     if verdict.demanded_by.is_some() {
         tracing::info!("the request claims a domain whose policy demands a signature");
     }
-    match verdict.scheme() {
-        Some(scheme) => count(verdict, scheme, timer),
+    match verdict.deciding() {
+        Some(deciding) => count(verdict, deciding, timer),
         None => report_unsigned(),
     }
 }
@@ -73,14 +94,24 @@ fn log(signature: &SignatureVerdict, rule: Option<&str>) {
 }
 
 #[cfg(feature = "metrics")]
-fn count(verdict: &Verdict, scheme: &'static str, Timer(started): Timer) {
-    let outcome = verdict.outcome().as_str();
-    let reason = verdict.reason().map_or("none", Reason::as_str);
-    metrics::counter!("agentsig_requests_total", "outcome" => outcome, "scheme" => scheme, "reason" => reason)
-        .increment(1);
-    metrics::histogram!("agentsig_verify_duration_seconds", "scheme" => scheme)
-        .record(started.elapsed());
+fn count(verdict: &Verdict, deciding: &SignatureVerdict, Timer(started): Timer) {
+    use metrics::{Level, Metadata};
+    static METADATA: Metadata<'_> =
+        Metadata::new(module_path!(), Level::INFO, Some(module_path!()));
+
+    let series = &verdict.verifier.0.series[deciding.scheme_index];
+    metrics::with_recorder(|recorder| {
+        let requests = match verdict.reason().map(Reason::as_str) {
+            None => recorder.register_counter(&series.verified, &METADATA),
+            Some(reason) => {
+                let (outcome, scheme) = (deciding.outcome().as_str(), deciding.scheme());
+                metrics::counter!("agentsig_requests_total", "outcome" => outcome, "scheme" => scheme, "reason" => reason)
+            }
+        };
+        requests.increment(1);
+        recorder.register_histogram(&series.duration, &METADATA).record(started.elapsed());
+    });
 }
 
 #[cfg(not(feature = "metrics"))]
-fn count(_: &Verdict, _: &'static str, _: Timer) {}
+fn count(_: &Verdict, _: &SignatureVerdict, _: Timer) {}

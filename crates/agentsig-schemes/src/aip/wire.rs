@@ -8,7 +8,7 @@ use agentsig_core::keys::Secret;
 use agentsig_core::{Failure, RequestView, UnixTime, text};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use http::{HeaderMap, HeaderName, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
 use crate::common::{around_hex, header_value, malformed, single, unsupported};
 use crate::rfc3339;
@@ -21,6 +21,8 @@ pub(super) static SIGNATURE: HeaderName = HeaderName::from_static("x-aip-signatu
 
 pub(super) const WINDOW: Duration = Duration::from_secs(300);
 /// The same algorithm under two numbers. We send the first.
+/// `v1=` and 32 bytes in base64. A text with no room to spare becomes a header without a copy.
+const SIGNATURE_LEN: usize = 47;
 const VERSIONS: [&str; 2] = ["0.1", "1.0"];
 
 /// The headers of a request or a response.
@@ -78,18 +80,26 @@ impl Content<'_> {
         now: UnixTime,
         given_nonce: Option<&str>,
     ) -> Result<(), Failure> {
-        let nonce = given_nonce
-            .map(nonce)
-            .transpose()?
-            .map_or_else(|| format!("{:032x}", rand::random::<u128>()), str::to_owned);
+        let mut digits = [0; 32];
+        let nonce = match given_nonce {
+            Some(given) => nonce(given)?,
+            None => {
+                hex::encode_to_slice(rand::random::<[u8; 16]>(), &mut digits)
+                    .expect("each byte takes two digits");
+                str::from_utf8(&digits).expect("hex is ASCII")
+            }
+        };
         let timestamp = rfc3339::format(now);
         let tag = secret
-            .sign(base(self.method, self.target, &timestamp, &nonce)(&self.body_sha256).as_bytes());
-        headers.insert(&VERSION, http::HeaderValue::from_static(VERSIONS[0]));
+            .sign(base(self.method, self.target, &timestamp, nonce)(&self.body_sha256).as_bytes());
+        let mut signature = String::with_capacity(SIGNATURE_LEN);
+        signature.push_str("v1=");
+        STANDARD.encode_string(tag, &mut signature);
+        headers.insert(&VERSION, const { HeaderValue::from_static(VERSIONS[0]) });
         headers.insert(&KEY_ID, header_value(key_id)?);
-        headers.insert(&TIMESTAMP, header_value(timestamp)?);
+        headers.insert(&TIMESTAMP, header_value(&*timestamp)?);
         headers.insert(&NONCE, header_value(nonce)?);
-        headers.insert(&SIGNATURE, header_value(["v1=", &STANDARD.encode(tag)].concat())?);
+        headers.insert(&SIGNATURE, header_value(signature)?);
         Ok(())
     }
 }

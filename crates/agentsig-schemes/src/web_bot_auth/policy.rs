@@ -1,10 +1,12 @@
 use std::collections::HashMap;
 use std::fmt;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use agentsig_core::keys::{KeySet, Secret};
 use agentsig_core::text;
 use agentsig_rfc9421::Component;
+use http::HeaderValue;
 
 use super::agent_url::{AgentUrl, THUMBPRINT_URN};
 use crate::profile::terms::{ReplayPolicy, Window};
@@ -24,6 +26,8 @@ pub struct WebBotAuth<R> {
     pub(super) allow_test_keys: bool,
     pub(super) strict: bool,
     pub(super) mistake: Option<String>,
+    /// The challenge that holds nothing of its request, without and with the demand for a digest.
+    pub(super) challenges: [OnceLock<Option<HeaderValue>>; 2],
 }
 
 impl<R> WebBotAuth<R> {
@@ -41,6 +45,7 @@ impl<R> WebBotAuth<R> {
             allow_test_keys: false,
             strict: false,
             mistake: None,
+            challenges: Default::default(),
         }
     }
 

@@ -4,7 +4,7 @@ use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Source};
 use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView};
-use agentsig_rfc9421::{CONTENT_DIGEST, Signature, SignatureParams};
+use agentsig_rfc9421::{ACCEPT_SIGNATURE, CONTENT_DIGEST, Signature, SignatureParams};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 
@@ -103,10 +103,23 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
             lacks_coverage || matches!(reason, Some(Reason::Replayed | Reason::Expired));
         let secret = self.nonce_secret.as_ref().filter(|_| lacks_nonce);
         let nonce = secret.map(|secret| challenge::issue_nonce(secret, refusal.now()));
-        let required =
-            self.required(lacks_coverage).chain(refusal.missing().map(|name| -> &str { name }));
-        // The names were checked when they were configured.
-        let _ = challenge::ask(headers, required, nonce);
+        let is_plain = nonce.is_none() && refusal.missing().next().is_none();
+        let ask = |headers: &mut HeaderMap| {
+            let missing = refusal.missing().map(|name| -> &str { name });
+            // The names were checked when they were configured.
+            let _ = challenge::ask(headers, self.required(lacks_coverage).chain(missing), nonce);
+        };
+        if !is_plain || headers.contains_key(&ACCEPT_SIGNATURE) {
+            return ask(headers);
+        }
+        let plain = self.challenges[usize::from(lacks_coverage)].get_or_init(|| {
+            let mut headers = HeaderMap::new();
+            ask(&mut headers);
+            headers.remove(&ACCEPT_SIGNATURE)
+        });
+        if let Some(plain) = plain {
+            headers.insert(&ACCEPT_SIGNATURE, plain.clone());
+        }
     }
 
     fn invite(&self, headers: &mut HeaderMap) {

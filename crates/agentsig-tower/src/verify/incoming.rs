@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::future::pending;
+use std::pin::pin;
 
 use agentsig_core::internal::{Sender, join_split_cookies};
 use agentsig_core::{Failure, Limits, Reason, Verdict, VerifiedAgent, Verifier};
@@ -32,19 +33,22 @@ impl<B: HttpBody<Error: Display + Send> + Send + 'static> Incoming<B> {
         let (Self { head, body, .. }, limits) = (self, verifier.limits());
         let is_empty = body.is_end_stream() || body.size_hint().exact() == Some(0);
         let is_multiplexed = matches!(head.version, Version::HTTP_2 | Version::HTTP_3);
-        let meanwhile = async {
-            if !is_multiplexed {
-                return pending().await;
-            }
-            body.keep_flowing(limits.max_body_bytes, budget.share(Sender::Stranger, limits)).await
+        // Both futures are pinned here, or each callee would hold copies of its own.
+        let examination = {
+            let meanwhile = pin!(async {
+                if !is_multiplexed {
+                    return pending().await;
+                }
+                body.keep_flowing(limits.max_body_bytes, budget.share(Sender::Stranger, limits))
+                    .await
+            });
+            verifier.examine(head, meanwhile).await
         };
-        let examination = verifier.examine(head, meanwhile).await;
         let share = budget.share(examination.sender(), limits);
-        let read = async {
-            within(limits.body_timeout, body.read(limits.max_body_bytes, Some(share)))
-                .await
-                .map_err(failure)
-        };
+        let read = pin!(async {
+            let read = pin!(body.read(limits.max_body_bytes, Some(share)));
+            within(limits.body_timeout, read).await.map_err(failure)
+        });
         examination.conclude(is_empty, read).await
     }
 

@@ -94,7 +94,8 @@ impl VerifyLayer {
     /// Requests under way finish under the old settings. The nonce store stays, in place of the new
     /// verifier's, and so does what agents have spent of their rates. A wider time window applies
     /// only to signatures made from now on, since older nonces were not recorded for as long. To keep
-    /// cached keys too, build the new verifier on the same resolver.
+    /// cached keys too, build the new verifier on the same resolver. A scheme of your own should
+    /// implement [`Scheme::window_settings`](agentsig_core::scheme::Scheme::window_settings).
     pub fn replace(&self, new: Self) {
         let new = new.settings();
         self.0.rcu(|old| {

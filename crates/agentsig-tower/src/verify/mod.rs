@@ -104,7 +104,9 @@ where
     let is_head = request.head.method == Method::HEAD;
     let mut response = inner.call(request.admit(verdict.clone())).await?.map(Body::untouched);
     if is_ours && verdict.signs_response() {
-        response = outgoing::sign(response, is_head, &verdict, budget).await;
+        let (mut head, mut body) = response.into_parts();
+        outgoing::sign(&mut head, &mut body, is_head, &verdict, budget).await;
+        response = Response::from_parts(head, body);
     }
     if let Some(stamp) = Stamp::new(&verdict, settings.asks) {
         stamp.put_on(&mut response);

@@ -1,28 +1,30 @@
 //! Signs the response, where a scheme wants that.
 
 use std::fmt::Display;
+use std::pin::pin;
 
 use agentsig_core::internal::Sender;
 use agentsig_core::resolve::Standing;
 use agentsig_core::{Limits, Verdict};
 use bytes::Bytes;
+use http::HeaderMap;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderMap, Response};
+use http::response::Parts;
 use http_body::Body as HttpBody;
 
 use crate::body::{Body, Budget, Share, within};
 
 pub(super) async fn sign<B: HttpBody<Error: Display>>(
-    response: Response<Body<B>>,
+    head: &mut Parts,
+    body: &mut Body<B>,
     is_head: bool,
     verdict: &Verdict,
     budget: &Budget,
-) -> Response<Body<B>> {
+) {
     let limits = verdict.verifier().limits();
     let is_named = verdict.agents().any(|agent| agent.standing() == Standing::Named);
     let share = budget.share(if is_named { Sender::Named } else { Sender::Stranger }, limits);
-    let (mut head, mut body) = response.into_parts();
-    let signed = match body_as_sent(is_head, &mut head, &mut body, limits, share).await {
+    let signed = match body_as_sent(is_head, head, body, limits, share).await {
         Ok(sent) => {
             let signed = verdict.sign_response(head.status, &mut head.headers, sent).await;
             signed.map_err(|error| error.to_string())
@@ -32,13 +34,12 @@ pub(super) async fn sign<B: HttpBody<Error: Display>>(
     if let Err(cause) = signed {
         tracing::warn!(cause, "the response goes out unsigned");
     }
-    Response::from_parts(head, body)
 }
 
 /// The response body that the client will see, or why it cannot be had.
 async fn body_as_sent<'b, B: HttpBody<Error: Display>>(
     is_head: bool,
-    response: &mut http::response::Parts,
+    response: &mut Parts,
     body: &'b mut Body<B>,
     limits: &Limits,
     share: Share<'_>,
@@ -54,7 +55,7 @@ async fn body_as_sent<'b, B: HttpBody<Error: Display>>(
     if is_event_stream(&response.headers) {
         return Err("the body is an event stream".to_owned());
     }
-    let read = body.read(limits.max_body_bytes, Some(share));
+    let read = pin!(body.read(limits.max_body_bytes, Some(share)));
     within(limits.response_timeout, read).await.map_err(|error| error.to_string())
 }
 
