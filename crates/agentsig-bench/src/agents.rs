@@ -9,6 +9,24 @@ use http::{Method, Request};
 
 pub(crate) const ORIGIN: &str = "https://shop.example";
 const URL: &str = "https://shop.example/catalogue/items/42";
+const BROWSER_HEADERS: [(&str, &str); 12] = [
+    ("sec-ch-ua", r#""Chromium";v="140", "Not=A?Brand";v="24", "Google Chrome";v="140""#),
+    ("sec-ch-ua-mobile", "?0"),
+    ("sec-ch-ua-platform", r#""Linux""#),
+    ("upgrade-insecure-requests", "1"),
+    (
+        "user-agent",
+        "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 \
+         Safari/537.36",
+    ),
+    ("accept", "text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,*/*;q=0.8"),
+    ("sec-fetch-site", "none"),
+    ("sec-fetch-mode", "navigate"),
+    ("sec-fetch-user", "?1"),
+    ("sec-fetch-dest", "document"),
+    ("accept-encoding", "gzip, deflate, br, zstd"),
+    ("accept-language", "en-US,en;q=0.9"),
+];
 
 /// A signer, and the id that a verifier must find for it.
 #[derive(Clone)]
@@ -49,6 +67,13 @@ pub(crate) fn request(body: Bytes) -> Request<Bytes> {
         .header(ACCEPT, "*/*")
         .body(body)
         .expect("these parts are valid")
+}
+
+/// An unsigned GET with the headers that Chrome sends for a page.
+pub(crate) fn browser_request() -> Request<Bytes> {
+    let request = Request::get(URL);
+    let request = BROWSER_HEADERS.iter().fold(request, |it, &(name, value)| it.header(name, value));
+    request.body(Bytes::new()).expect("these parts are valid")
 }
 
 pub(crate) fn body(len: usize) -> Bytes {

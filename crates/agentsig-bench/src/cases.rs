@@ -15,11 +15,12 @@ use sha2::{Digest, Sha256};
 use web_bot_auth::message_signatures::GenerateSignature;
 
 use crate::agents::{Agent, body, request};
+use crate::httpsig::Parties;
 use crate::layer::{Expected, Server, expect, introduce, make_room};
 use crate::peers::{BareEd25519, ExpandedKey, HttpsigPeer, Signed};
 use crate::peers::{WebBotAuthPeer, WebBotAuthSigning, in_httpsig_order};
 use crate::site::{self, Site};
-use crate::timing::{micros_each, rate};
+use crate::timing::{micros_each, rate, time_each};
 
 const BATCH: usize = 128;
 const LARGE_BATCH: usize = 4;
@@ -35,6 +36,7 @@ pub(crate) struct Cases {
     pub(crate) server: Server,
     /// The same, but AIP's responses go out unsigned.
     pub(crate) unsigning_server: Server,
+    pub(crate) parties: Parties,
     url: String,
     key: SigningKey,
     peer: WebBotAuthPeer,
@@ -59,6 +61,7 @@ impl Cases {
                 runtime,
             ),
             verifier,
+            parties: Parties::new(site)?,
             peer: WebBotAuthPeer::new([key.verifying_key()])?,
             httpsig: HttpsigPeer::new(key.verifying_key())?,
             bare: BareEd25519::new(key.verifying_key())?,
@@ -69,6 +72,11 @@ impl Cases {
 
     pub(crate) fn hot(&self, agent: &Agent) -> f64 {
         self.server.time(gets(agent, BATCH))
+    }
+
+    /// Like [`hot`](Self::hot), with all six schemes on.
+    pub(crate) fn hot_among_six(&self, agent: &Agent) -> f64 {
+        self.parties.server.time(gets(agent, BATCH))
     }
 
     /// Ours, `web-bot-auth`, `httpsig-hyper` and ed25519-dalek, on the same requests.
@@ -186,10 +194,6 @@ fn gets(agent: &Agent, count: usize) -> Vec<Expected<'_>> {
 
 fn signed_parts(batch: &[Expected<'_>]) -> Result<Vec<Signed>> {
     batch.iter().map(|(request, _)| Signed::of(request)).collect()
-}
-
-fn time_each<T>(items: &[T], work: impl Fn(&T)) -> f64 {
-    micros_each(items.len(), || items.iter().for_each(work))
 }
 
 /// Runs the first batch alone, and the others side by side.

@@ -2,17 +2,16 @@
 
 use std::cell::RefCell;
 use std::convert::Infallible;
-use std::fmt::Display;
 use std::future::{Ready, ready};
 use std::task::{Context, Poll};
 
 use agentsig::tower::Verify;
-use agentsig::{Mode, Outcome, Verdict, VerifiedAgent, Verifier, VerifyLayer};
+use agentsig::{Mode, Outcome, Reason, Verdict, VerifiedAgent, Verifier, VerifyLayer};
+use axum::Router;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::request::Parts;
 use http::{Extensions, Request, Response, StatusCode};
-use http_body::Body;
 use http_body_util::Full;
 use tokio::runtime::Handle;
 use tower::{Layer, Service};
@@ -36,8 +35,8 @@ pub(crate) fn expect(agent: &Agent, request: Request<Bytes>) -> Expected<'_> {
 }
 
 #[derive(Clone)]
-pub(crate) struct Server {
-    service: Verify<Application>,
+pub(crate) struct Server<S = Verify<Application>> {
+    service: S,
     runtime: Handle,
 }
 
@@ -47,27 +46,51 @@ impl Server {
         Self { service, runtime: runtime.clone() }
     }
 
+    /// Like [`time`](Self::time), for the application without the layer.
+    pub(crate) fn time_application(&self, batch: Vec<Expected<'_>>) -> f64 {
+        Server { service: Application, runtime: self.runtime.clone() }.time(batch)
+    }
+}
+
+impl Server<Router> {
+    pub(crate) fn routed(layer: VerifyLayer, runtime: &Handle) -> Self {
+        let router = Router::new().route_service("/catalogue/items/{id}", Application);
+        Self { service: router.layer(layer).with_state(()), runtime: runtime.clone() }
+    }
+
+    /// Like [`time`](Self::time), for requests that must be refused as `bad_signature`.
+    pub(crate) fn time_forgeries(&self, mut batch: Vec<Request<Full<Bytes>>>) -> f64 {
+        // The layer drops a request that it refuses, so these keep its headers' values alive.
+        let _headers: Vec<_> = batch.iter().map(|request| request.headers().clone()).collect();
+        let (count, mut router) = (batch.len(), self.service.clone());
+        let serve = async {
+            for request in batch.drain(..) {
+                let Ok(response) = router.call(request).await;
+                let reason = response.extensions().get().and_then(Verdict::reason);
+                assert_eq!(response.status(), StatusCode::FORBIDDEN);
+                assert_eq!(reason, Some(Reason::BadSignature));
+            }
+        };
+        micros_each(count, || self.runtime.block_on(serve))
+    }
+}
+
+impl<S: Clone> Server<S> {
     /// Serves a batch, and gives the CPU microseconds for each request.
-    pub(crate) fn time<B>(&self, mut batch: Vec<Expected<'_, B>>) -> f64
+    pub(crate) fn time<B, R>(&self, mut batch: Vec<Expected<'_, B>>) -> f64
     where
-        B: Body<Error: Display + Send> + Send + 'static,
+        S: Service<Request<B>, Response = Response<R>, Error = Infallible>,
     {
         make_room(batch.len());
         micros_each(batch.len(), || self.serve(batch.drain(..)))
     }
 
     /// Serves requests one by one, and panics at a wrong verdict.
-    pub(crate) fn serve<'a, B>(&self, requests: impl IntoIterator<Item = Expected<'a, B>>)
+    pub(crate) fn serve<'a, B, R>(&self, requests: impl IntoIterator<Item = Expected<'a, B>>)
     where
-        B: Body<Error: Display + Send> + Send + 'static,
+        S: Service<Request<B>, Response = Response<R>, Error = Infallible>,
     {
         self.runtime.block_on(serve(self.service.clone(), requests));
-    }
-
-    /// Like [`time`](Self::time), for the application without the layer.
-    pub(crate) fn time_application(&self, mut batch: Vec<Expected<'_>>) -> f64 {
-        make_room(batch.len());
-        micros_each(batch.len(), || self.runtime.block_on(serve(Application, batch.drain(..))))
     }
 }
 
@@ -101,7 +124,7 @@ pub(crate) async fn introduce(verifier: &Verifier, agents: &[Agent]) {
 }
 
 #[derive(Clone)]
-struct Application;
+pub(crate) struct Application;
 
 impl<B> Service<Request<B>> for Application {
     type Response = Response<Full<Bytes>>;

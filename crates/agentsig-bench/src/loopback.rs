@@ -1,8 +1,7 @@
 //! Requests per second and latency of an axum server, with and without the layer.
 
-use std::net::{SocketAddr, TcpListener as PortFinder};
-use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
+use std::net::SocketAddr;
+use std::time::Instant;
 
 use agentsig::VerifyLayer;
 use agentsig::redis::RedisNonceStore;
@@ -19,6 +18,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::agents::Agent;
+use crate::process;
 use crate::report::Table;
 use crate::site::{self, Site};
 use crate::timing::{Series, micros};
@@ -33,11 +33,12 @@ pub(crate) fn run() -> Result<()> {
     // One thread serves and one asks.
     let server = Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let client = Builder::new_current_thread().enable_all().build()?;
-    let redis = Redis::start()?;
+    let redis = process::redis(&[])?;
+    let store = RedisNonceStore::connect(format!("redis://{}", redis.address));
 
     let app = Router::new().fallback(async || "ok");
     let in_memory = site::verifier(&resolver).build()?;
-    let in_redis = site::verifier(&resolver).nonce_store(server.block_on(redis.connect())?);
+    let in_redis = site::verifier(&resolver).nonce_store(server.block_on(store)?);
     let mut setups = [
         Setup::new("axum alone", app.clone(), &server)?,
         Setup::new("With the layer", app.clone().layer(VerifyLayer::new(in_memory)), &server)?,
@@ -111,40 +112,4 @@ fn as_http1(request: Request<Bytes>) -> Result<Request<Full<Bytes>>> {
     head.headers.insert(HOST, head.uri.host().context("no host")?.try_into()?);
     head.uri = head.uri.path().parse()?;
     Ok(Request::from_parts(head, Full::new(body)))
-}
-
-/// A `redis-server` of our own, which stops when dropped.
-struct Redis {
-    process: Child,
-    port: u16,
-}
-
-impl Redis {
-    fn start() -> Result<Self> {
-        let port = PortFinder::bind("127.0.0.1:0")?.local_addr()?.port();
-        let process = Command::new("redis-server")
-            .args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""])
-            .stdout(Stdio::null())
-            .spawn()
-            .context("cannot start redis-server")?;
-        Ok(Self { process, port })
-    }
-
-    async fn connect(&self) -> Result<RedisNonceStore> {
-        let connect = || RedisNonceStore::connect(format!("redis://127.0.0.1:{}", self.port));
-        for _ in 0..100 {
-            match connect().await {
-                Ok(store) => return Ok(store),
-                Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
-            }
-        }
-        connect().await.context("redis-server did not come up")
-    }
-}
-
-impl Drop for Redis {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
 }

@@ -3,12 +3,17 @@
 mod agents;
 mod cases;
 mod footprint;
+mod httpsig;
 mod layer;
 mod load;
 mod loopback;
 mod peers;
+mod process;
+mod proxy;
 mod report;
+mod router;
 mod servers;
+mod signing;
 mod site;
 mod targets;
 mod timing;
@@ -19,9 +24,14 @@ use anyhow::{Result, ensure};
 
 const USAGE: &str = "\
 usage: agentsig-bench [--check]     compare with the peers; --check exits 1 if a target is missed
+       agentsig-bench router        the layer on an axum router, with rules and without
        agentsig-bench http          requests per second over loopback; needs redis-server
-       agentsig-bench load [PART]   the load run, or its flood, soak or scale; exits 1 on a miss
-       agentsig-bench profile CASE  run one case alone, for a profiler";
+       agentsig-bench proxy         the proxy and forward auth beside nginx; needs nginx and wrk
+       agentsig-bench run           the signing proxy; needs curl
+       agentsig-bench load [PART]   the load run, or one part of it; needs redis-server
+       agentsig-bench profile CASE  run one case alone, for a profiler
+
+router, proxy, run and load exit 1 if a target is missed.";
 
 fn main() -> Result<ExitCode> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
@@ -29,6 +39,9 @@ fn main() -> Result<ExitCode> {
     let run: &dyn Fn() -> Result<bool> = match arguments[..] {
         [] => &|| targets::run().map(|_| true),
         ["--check"] => &targets::run,
+        ["router"] => &router::run,
+        ["proxy"] => &proxy::run,
+        ["run"] => &signing::run,
         ["http"] => &|| loopback::run().map(|()| true),
         ["load"] => &|| load::run(None),
         ["load", part] => &move || load::run(Some(part)),

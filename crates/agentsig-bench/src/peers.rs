@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use agentsig::keys::VerifyingKey;
+use agentsig::keys::{KeySet, VerifyingKey};
 use agentsig::rfc9421::{Message, SIGNATURE, SIGNATURE_INPUT, Signature, SignatureParams};
 use agentsig::{RequestView, SigningKey};
 use anyhow::{Context, Result};
@@ -16,6 +16,7 @@ use http_body_util::Full;
 use httpsig_hyper::MessageSignatureReq;
 use httpsig_hyper::prelude::{AlgorithmName, PublicKey};
 use indexmap::IndexMap;
+use serde_json::Value;
 use web_bot_auth::components::{CoveredComponent, DerivedComponent};
 use web_bot_auth::components::{HTTPField, HTTPFieldParameters, HTTPFieldParametersSet};
 use web_bot_auth::keyring::{Algorithm, KeyRing};
@@ -68,6 +69,9 @@ fn derive<B>(request: &Request<B>, component: &CoveredComponent) -> Option<Strin
         DerivedComponent::Authority { .. } => request.uri().authority()?.as_str(),
         DerivedComponent::Method { .. } => request.method().as_str(),
         DerivedComponent::Path { .. } => request.uri().path(),
+        DerivedComponent::Query { .. } => {
+            return Some(["?", request.uri().query().unwrap_or_default()].concat());
+        }
         _ => return None,
     };
     Some(value.to_owned())
@@ -117,6 +121,7 @@ impl UnsignedMessage for Outgoing<'_> {
             DerivedComponent::Authority { req: false },
             DerivedComponent::Method { req: false },
             DerivedComponent::Path { req: false },
+            DerivedComponent::Query { req: false },
         ];
         let derived = derived.map(CoveredComponent::Derived).map(|component| {
             let value = derive(self.0, &component).unwrap_or_default();
@@ -147,7 +152,10 @@ pub(crate) struct HttpsigPeer {
 
 impl HttpsigPeer {
     pub(crate) fn new(key: &VerifyingKey) -> Result<Self> {
-        let parsed = PublicKey::from_bytes(&AlgorithmName::Ed25519, ed25519(key)?)?;
+        let parsed = match key.as_ed25519() {
+            Some(bytes) => PublicKey::from_bytes(&AlgorithmName::Ed25519, bytes)?,
+            None => PublicKey::from_bytes(&AlgorithmName::EcdsaP256Sha256, &p256_point(key)?)?,
+        };
         Ok(Self { key: parsed, key_id: key_id(key)? })
     }
 
@@ -208,6 +216,17 @@ impl Signed {
 
 fn ed25519(key: &VerifyingKey) -> Result<&[u8; 32]> {
     key.as_ed25519().context("not an Ed25519 key")
+}
+
+/// As SEC 1 writes it: 4, then x, then y.
+fn p256_point(key: &VerifyingKey) -> Result<Vec<u8>> {
+    let directory: Value = serde_json::from_str(&KeySet::new([key.clone()]).to_directory())?;
+    let mut point = vec![4];
+    for name in ["x", "y"] {
+        URL_SAFE_NO_PAD
+            .decode_vec(directory["keys"][0][name].as_str().context(name)?, &mut point)?;
+    }
+    Ok(point)
 }
 
 fn key_id(key: &VerifyingKey) -> Result<String> {

@@ -40,6 +40,12 @@ impl Scorecard {
         self.all_met &= met;
     }
 
+    /// `ratio` is our rate over `web-bot-auth`'s.
+    pub(crate) fn judge_rate(&mut self, case: &str, ratio: f64, least: f64) {
+        let result = format!("{ratio:.2} × the rate of `web-bot-auth`");
+        self.judge(case, result, &format!("at least {least}"), ratio >= least);
+    }
+
     /// Adds a figure that has no target.
     pub(crate) fn note(&self, case: &str, result: impl Display) {
         self.table.row(&[&case, &result, &"", &""]);
@@ -58,12 +64,18 @@ pub(crate) fn hardware() -> String {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let load = read_to_string("/proc/loadavg").ok();
     let load = load.and_then(|it| it.split(' ').next().map(str::to_owned)).unwrap_or_else(unknown);
-    let ifma = if cfg!(target_feature = "avx512ifma") { "with" } else { "without" };
+    let ifma = if uses_ifma() { "with" } else { "without" };
     let (arch, os) = (std::env::consts::ARCH, std::env::consts::OS);
     format!(
-        "Hardware: {cpu}{clock}, {cores} cores, {arch} {os}, built {ifma} AVX-512 IFMA. \
+        "Hardware: {cpu}{clock}, {cores} cores, {arch} {os}, {ifma} AVX-512 IFMA. \
          Load average at the start: {load}."
     )
+}
+
+/// Whether curve25519-dalek was built with its AVX-512 IFMA code, and this CPU can run it.
+pub(crate) fn uses_ifma() -> bool {
+    let is_built = cfg!(any(curve25519_dalek_backend = "avx512", target_feature = "avx512ifma"));
+    is_built && proc_field("/proc/cpuinfo", "flags").is_some_and(|it| it.contains("avx512ifma"))
 }
 
 /// The value of a `name: value` line.

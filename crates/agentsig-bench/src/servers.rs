@@ -22,9 +22,9 @@ pub(crate) const DOMAIN: &str = "agents.test";
 /// One TXT record for each name.
 pub(crate) type Records = Arc<Mutex<HashMap<String, String>>>;
 
-/// Serves `router`, and gives the port and the certificate to trust.
-pub(crate) async fn web(router: Router) -> Result<(u16, String)> {
-    let made = rcgen::generate_simple_self_signed([format!("*.{DOMAIN}")])?;
+/// Serves `router` as `name`, and gives the port and the certificate to trust.
+pub(crate) async fn web(router: Router, name: &str) -> Result<(u16, String)> {
+    let made = rcgen::generate_simple_self_signed([name.to_owned()])?;
     let key = made.signing_key.serialize_der().try_into().map_err(|why| anyhow!("{why}"))?;
     let provider = rustls::crypto::aws_lc_rs::default_provider();
     let config = rustls::ServerConfig::builder_with_provider(provider.into())

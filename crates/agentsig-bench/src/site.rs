@@ -1,21 +1,24 @@
 //! The loopback servers at which agents publish their keys, and verifiers that ask them.
 
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use agentsig::apertoid::Zone;
 use agentsig::keys::{KeySet, Secret};
 use agentsig::resolve::{Approvals, ResolverBuilder, Secrets};
+use agentsig::rfc9421::{Component, Message, Signature, SignatureParams};
 use agentsig::sigilum::Identity;
 use agentsig::{Aip, AipSigner, ApertoId, ApertoIdSigner, Sigilum, SigilumSigner};
 use agentsig::{Clock, Resolver, SigningKey, SystemClock, Verifier, VerifierBuilder};
-use agentsig::{WebBotAuth, WebBotAuthSigner};
+use agentsig::{RequestView, WebBotAuth, WebBotAuthSigner};
 use anyhow::Result;
 use axum::routing::get;
 use axum::{Json, Router};
-use http::HeaderMap;
+use bytes::Bytes;
 use http::header::HOST;
+use http::{HeaderMap, Request};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tokio::runtime::Runtime;
@@ -48,7 +51,8 @@ impl Site {
             Json(json!({ "claims": *listed.lock().unwrap(), "pagination": { "has_more": false } }))
         };
         let router = Router::new().route("/v1/namespaces/claims", get(feed)).fallback(directory);
-        let (web_port, certificate) = runtime.block_on(servers::web(router))?;
+        let (web_port, certificate) =
+            runtime.block_on(servers::web(router, &format!("*.{DOMAIN}")))?;
         Ok(Self { nameserver, records, web_port, certificate, claims, runtime })
     }
 
@@ -66,6 +70,38 @@ impl Site {
             .dangerous_allow_networks(["127.0.0.1/32"])
             .secrets(Secrets::from_pairs((0..SECRETS).map(secret))?)
             .approvals(Approvals::feed(api, SERVICE, "service-key", signer)?))
+    }
+
+    /// The same for the command, whose file is in `folder`.
+    pub(crate) fn discovery_table(&self, folder: &Path) -> Result<String> {
+        std::fs::write(folder.join("site.pem"), &self.certificate)?;
+        Ok(format!(
+            "[discovery]\nnameservers = [\"{}\"]\nextra_ca = \"site.pem\"\n\
+             dangerous_allow_networks = [\"127.0.0.1/32\"]",
+            self.nameserver
+        ))
+    }
+
+    /// Signs as DuckDuckGo's crawlers do: with no nonce, and over the authority and the agent alone.
+    pub(crate) fn reusable(
+        &self,
+        number: usize,
+        request: Request<Bytes>,
+    ) -> Result<Request<Bytes>> {
+        let ((url, key), (mut head, body)) = (self.directory_of(number), request.into_parts());
+        head.headers.insert("signature-agent", format!("\"{url}\"").try_into()?);
+        let (now, origin) = (SystemClock.now(), ORIGIN.parse()?);
+        let covered = [Component::new("@authority")?, Component::new("signature-agent")?];
+        let params = SignatureParams::new(covered)
+            .with_time("created", now)?
+            .with_time("expires", now + Duration::from_mins(10))?
+            .with_string("keyid", key.verifying_key().thumbprint().unwrap_or_default())?
+            .with_string("alg", "ed25519")?
+            .with_string("tag", "web-bot-auth")?;
+        let base = params.base(&Message::request(RequestView::new(&origin, &head)))?;
+        Signature::new("sig1", params, key.sign_local(base.as_bytes())?)?
+            .append_to(&mut head.headers)?;
+        Ok(Request::from_parts(head, body))
     }
 
     pub(crate) fn web_bot_auth(&self, number: usize) -> Agent {

@@ -1,19 +1,20 @@
 //! The comparison with the peers, and its targets.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 
 use crate::cases::{Cases, Rotation};
 use crate::footprint;
-use crate::report::{Scorecard, Table};
+use crate::report::{Scorecard, Table, uses_ifma};
+use crate::router::Routed;
 use crate::site::Site;
-use crate::timing::Series;
+use crate::timing::{Series, repeat_for};
 
 const KEYS_IN_ROTATION: usize = 10_000;
 /// Long enough for the hot keys to earn their tables.
-const WARM_UP: Duration = Duration::from_secs(2);
+const WARM_UP: Duration = Duration::from_secs(3);
 const MEASURE: Duration = Duration::from_secs(7);
 const MEASURE_THREADS: Duration = Duration::from_secs(9);
 
@@ -27,6 +28,10 @@ enum Work {
     RotationPeer,
     ApertoId,
     Sigilum,
+    AmongSix,
+    PlainEd25519,
+    PlainP256,
+    PlainP256Peer,
     Aip,
     AipUnsigned,
     Unsigned,
@@ -71,15 +76,28 @@ pub(crate) fn run() -> Result<bool> {
 pub(crate) fn profile(name: &str) -> Result<()> {
     let site = Site::start()?;
     let cases = Cases::new(&site)?;
+    let routed = Routed::new(&site)?;
     let case: &dyn Fn() -> Result<f64> = match name {
         "web-bot-auth" => &|| Ok(cases.hot(&cases.web_bot_auth)),
         "apertoid" => &|| Ok(cases.hot(&cases.apertoid)),
         "sigilum" => &|| Ok(cases.hot(&cases.sigilum)),
+        "httpsig" => &|| Ok(cases.hot_among_six(&cases.parties.ed25519)),
         "aip" => &|| Ok(cases.aip(&cases.server)),
         "unsigned" => &|| Ok(cases.unsigned()),
         "sign" => &|| cases.sign(),
-        _ => bail!("the cases are web-bot-auth, apertoid, sigilum, aip, unsigned and sign"),
+        "reused" => &|| Ok(routed.reused_alone(false)),
+        "rules" => &|| Ok(routed.reused_alone(true)),
+        "rotation" => &|| Ok(routed.rotation()[0]),
+        "forgery" => &|| Ok(routed.forgery()),
+        _ => bail!(
+            "the cases are web-bot-auth, apertoid, sigilum, httpsig, aip, unsigned, sign, reused, \
+             rules, rotation and forgery"
+        ),
     };
+    if name == "forgery" {
+        // Only valid signatures earn a table.
+        repeat_for(WARM_UP, || Ok(_ = routed.hot()))?;
+    }
     let mut times = Series::default();
     repeat_for(Duration::from_secs(3), || case().map(|time| times.push(time)))?;
     println!("{name}: {:.2} µs", times.median());
@@ -91,16 +109,11 @@ fn warm_up(cases: &Cases) -> Result<()> {
         for agent in [&cases.web_bot_auth, &cases.apertoid, &cases.sigilum] {
             cases.hot(agent);
         }
+        for agent in [&cases.web_bot_auth, &cases.parties.ed25519] {
+            cases.hot_among_six(agent);
+        }
         Ok(())
     })
-}
-
-fn repeat_for(time: Duration, mut round: impl FnMut() -> Result<()>) -> Result<()> {
-    let start = Instant::now();
-    while start.elapsed() < time {
-        round()?;
-    }
-    Ok(())
 }
 
 fn round(cases: &Cases, rotation: &mut Rotation, times: &mut Times) -> Result<()> {
@@ -110,6 +123,9 @@ fn round(cases: &Cases, rotation: &mut Rotation, times: &mut Times) -> Result<()
     };
     record(&[Hot, HotPeer, Httpsig, Bare], &cases.hot_against_peers()?);
     record(&[ApertoId, Sigilum], &[cases.hot(&cases.apertoid), cases.hot(&cases.sigilum)]);
+    let among_six = [&cases.web_bot_auth, &cases.parties.ed25519].map(|it| cases.hot_among_six(it));
+    record(&[AmongSix, PlainEd25519], &among_six);
+    record(&[PlainP256, PlainP256Peer], &cases.parties.p256_against_peer()?);
     record(&[Aip, AipUnsigned], &[cases.aip(&cases.server), cases.aip(&cases.unsigning_server)]);
     record(&[Unsigned], &[cases.unsigned()]);
     record(&[Rotation, RotationPeer], &rotation.against_peer(&cases.server));
@@ -126,20 +142,27 @@ fn judge_times(card: &mut Scorecard, times: &Times) {
     let share = |one, other, of| format!("{:.1}% of {of}", 100.0 * ratio(one, other));
     let (bare, hot) = ("a bare verify", "Web Bot Auth's time");
 
-    let met = ratio(HotPeer, Hot) >= 1.8;
-    card.judge(Hot.name(), rate(Hot, HotPeer), "at least 1.8", met);
-    let met = ratio(RotationPeer, Rotation) >= 1.0;
-    card.judge(Rotation.name(), rate(Rotation, RotationPeer), "at least 1", met);
+    card.judge_rate(Hot.name(), ratio(HotPeer, Hot), 1.8);
+    let least = if uses_ifma() { 1.8 } else { 1.3 };
+    card.judge_rate(Rotation.name(), ratio(RotationPeer, Rotation), least);
     for work in [ApertoId, Sigilum] {
         card.judge(work.name(), share(work, Hot, hot), "at most 115%", ratio(work, Hot) <= 1.15);
     }
-    card.judge(Aip.name(), share(Aip, Bare, bare), "at most 10%", ratio(Aip, Bare) <= 0.1);
-    card.note(AipUnsigned.name(), share(AipUnsigned, Bare, bare));
+    card.note(AmongSix.name(), share(AmongSix, Hot, hot));
+    let met = ratio(PlainEd25519, Hot) <= 1.1;
+    card.judge(PlainEd25519.name(), share(PlainEd25519, Hot, hot), "at most 110%", met);
+    let faster = ratio(PlainP256Peer, PlainP256);
+    let result = format!("{faster:.2} × the rate of `httpsig-hyper`");
+    card.judge(PlainP256.name(), result, "at least 1", faster >= 1.0);
+    for (work, percent) in [(Aip, 14.0), (Aip, 10.0), (AipUnsigned, 9.0)] {
+        let (most, met) = (format!("at most {percent}%"), 100.0 * ratio(work, Bare) <= percent);
+        card.judge(work.name(), share(work, Bare, bare), &most, met);
+    }
     let met = ratio(Unsigned, Bare) <= 0.01;
     card.judge(Unsigned.name(), share(Unsigned, Bare, bare), "at most 1%", met);
     let met = ratio(LargeBody, Sha256) <= 1.25;
     card.judge(LargeBody.name(), share(LargeBody, Sha256, "SHA-256's time"), "at most 125%", met);
-    card.judge(Sign.name(), rate(Sign, SignPeer), "at least 2.5", ratio(SignPeer, Sign) >= 2.5);
+    card.judge_rate(Sign.name(), ratio(SignPeer, Sign), 2.5);
     card.note("The same, if the peer is given an expanded key", rate(Sign, SignPeerExpanded));
 }
 
@@ -169,6 +192,10 @@ impl Work {
             Self::RotationPeer => "`web-bot-auth` 0.7.0, 10,000 keys in rotation",
             Self::ApertoId => "ApertoID, hot key",
             Self::Sigilum => "Sigilum, hot key",
+            Self::AmongSix => "Web Bot Auth, hot key, with `httpsig` and `ucp` on too",
+            Self::PlainEd25519 => "`httpsig`, hot Ed25519 key",
+            Self::PlainP256 => "`httpsig`, P-256",
+            Self::PlainP256Peer => "`httpsig-hyper` 0.0.26, P-256",
             Self::Aip => "AIP, 1 KiB body, response signed",
             Self::AipUnsigned => "AIP, 1 KiB body, response unsigned",
             Self::Unsigned => "An unsigned request",

@@ -4,6 +4,7 @@ use std::sync::Barrier;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
 use rustix::time::{ClockId, clock_gettime};
 
 /// One figure for each round. Rounds are short, so figures of one round met the same machine.
@@ -23,6 +24,11 @@ impl Series {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
         sorted[((sorted.len() - 1) as f64 * share).round() as usize]
+    }
+
+    /// The median of the rounds' differences.
+    pub(crate) fn beyond(&self, other: &Self) -> f64 {
+        Self(self.0.iter().zip(&other.0).map(|(one, other)| one - other).collect()).median()
     }
 
     /// The median of the rounds' ratios.
@@ -70,4 +76,16 @@ pub(crate) fn rate<T: Send, R>(batches: Vec<Vec<T>>, work: impl Fn(Vec<T>) -> R 
 
 pub(crate) fn micros(time: Duration) -> f64 {
     time.as_secs_f64() * 1e6
+}
+
+pub(crate) fn time_each<T>(items: &[T], work: impl Fn(&T)) -> f64 {
+    micros_each(items.len(), || items.iter().for_each(work))
+}
+
+pub(crate) fn repeat_for(time: Duration, mut round: impl FnMut() -> Result<()>) -> Result<()> {
+    let start = Instant::now();
+    while start.elapsed() < time {
+        round()?;
+    }
+    Ok(())
 }

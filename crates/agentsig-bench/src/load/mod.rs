@@ -1,15 +1,18 @@
 //! The load run, bounded in count, time and memory.
 
 mod flood;
+mod rates;
+mod reserves;
 mod scale;
 mod soak;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-use crate::report::{Scorecard, mebibytes, proc_field};
+use crate::process::memory;
+use crate::report::{Scorecard, mebibytes};
 use crate::site::Site;
 
 /// For the whole process, with its agents and their servers. An allocation beyond it aborts.
@@ -19,13 +22,21 @@ const TIME_CAP: Duration = Duration::from_mins(15);
 type Part = fn(&Site, &mut Scorecard) -> Result<()>;
 
 /// The soak goes first: heap that another part had freed would hide its growth.
-const PARTS: [(&str, Part); 3] =
-    [("soak", soak::run), ("flood", flood::run), ("scale", scale::run)];
+const PARTS: [(&str, Part); 5] = [
+    ("soak", soak::run),
+    ("flood", flood::run),
+    ("scale", scale::run),
+    ("rates", rates::run),
+    ("reserves", reserves::run),
+];
 
 /// Runs every part or `only` one, and says whether all targets are met.
 pub(crate) fn run(only: Option<&str>) -> Result<bool> {
     let chosen = |name: &str| only.is_none_or(|only| only == name);
-    ensure!(PARTS.iter().any(|(name, _)| chosen(name)), "the parts are soak, flood and scale");
+    ensure!(
+        PARTS.iter().any(|(name, _)| chosen(name)),
+        "the parts are soak, flood, scale, rates and reserves"
+    );
     let cap = Some(MEMORY_CAP as u64);
     setrlimit(Resource::Data, Rlimit { current: cap, maximum: cap })?;
     std::thread::spawn(|| {
@@ -38,14 +49,7 @@ pub(crate) fn run(only: Option<&str>) -> Result<bool> {
     for (_, part) in PARTS.iter().filter(|(name, _)| chosen(name)) {
         part(&site, &mut card)?;
     }
-    let (peak, cap) = (mebibytes(memory("VmHWM")?), mebibytes(MEMORY_CAP));
+    let (peak, cap) = (mebibytes(memory("self", "VmHWM")?), mebibytes(MEMORY_CAP));
     card.note("Peak resident memory of the run", format!("{peak}, under a cap of {cap}"));
     Ok(card.all_met())
-}
-
-/// One of the kernel's figures for this process, in bytes.
-fn memory(field: &str) -> Result<usize> {
-    let text =
-        proc_field("/proc/self/status", field).context("the load run needs Linux's /proc")?;
-    Ok(text.trim_end_matches(" kB").parse::<usize>()? << 10)
 }

@@ -14,8 +14,8 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tower::{Layer, ServiceExt, service_fn};
 
-use super::memory;
 use crate::agents::{Agent, body, request};
+use crate::process::memory;
 use crate::report::{Scorecard, mebibytes};
 use crate::site::{self, Site};
 
@@ -45,7 +45,7 @@ pub(super) fn run(site: &Site, card: &mut Scorecard) -> Result<()> {
         senders = site.runtime.block_on(try_join_all(tasks))?;
         clock.advance(Duration::from_secs(1));
         if second.is_multiple_of(SECONDS / 5) {
-            resident.push(memory("VmRSS")?);
+            resident.push(memory("self", "VmRSS")?);
         }
     }
 
