@@ -1,27 +1,28 @@
 //! One line on stdout for each response. A thread writes them, so that a slow reader costs lines
 //! and never holds up requests.
 
-use std::io::{self, Write};
+use std::io::{self, BufWriter, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use agentsig::text::printable;
 use agentsig::{Outcome, Verdict};
 use agentsig_config::internal::{LogFormat, Networks};
 use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, Uri};
 use jiff::Timestamp;
-use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::forwarding::client_address;
+use crate::log_line::Line;
 use crate::role::Role;
 use crate::status::Status;
 
 const MAX_QUEUED_LINES: usize = 4096;
-const MAX_FIELD_BYTES: usize = 1024;
+const MAX_BATCH: usize = 256;
+/// How long lines gather after a write, so that a busy server does not wake the thread for each.
+const GATHER: Duration = Duration::from_millis(2);
 
 /// Where every server's responses are accounted for.
 #[derive(Clone)]
@@ -39,7 +40,7 @@ pub struct AccessLog {
 }
 
 enum Job {
-    Write(String),
+    Write(Vec<u8>),
     Confirm(oneshot::Sender<()>),
 }
 
@@ -78,10 +79,18 @@ impl Journal {
     pub(crate) fn start(status: Option<Arc<Status>>) -> Self {
         let (queue, mut jobs) = mpsc::channel(MAX_QUEUED_LINES);
         std::thread::spawn(move || {
-            while let Some(job) = jobs.blocking_recv() {
-                match job {
-                    Job::Write(line) => drop(io::stdout().write_all(line.as_bytes())),
-                    Job::Confirm(done) => drop(done),
+            let (mut batch, mut out) = (Vec::new(), BufWriter::new(io::stdout()));
+            while jobs.blocking_recv_many(&mut batch, MAX_BATCH) > 0 {
+                let is_behind = batch.len() == MAX_BATCH;
+                for job in batch.drain(..) {
+                    match job {
+                        Job::Write(line) => drop(out.write_all(&line)),
+                        Job::Confirm(done) => drop((out.flush(), done)),
+                    }
+                }
+                let _ = out.flush();
+                if !is_behind {
+                    std::thread::sleep(GATHER);
                 }
             }
         });
@@ -107,10 +116,13 @@ impl AccessLog {
     /// Counts a response in the metrics and on the status page, and logs it.
     pub fn record<B>(&self, entry: Entry, response: &Response<B>) {
         let verdict = response.extensions().get::<Verdict>();
-        let status = response.status().as_str().to_owned();
-        metrics::counter!(self.role.responses_metric(), "status" => status).increment(1);
-        if let Some(page) = self.journal.status.as_ref().filter(|_| entry.examined) {
-            page.record(verdict);
+        // Without the admin listener there is no status page, and nobody records metrics.
+        if let Some(page) = &self.journal.status {
+            let status = response.status().as_str().to_owned();
+            metrics::counter!(self.role.responses_metric(), "status" => status).increment(1);
+            if entry.examined {
+                page.record(verdict);
+            }
         }
         if self.format == LogFormat::Off {
             return;
@@ -125,49 +137,26 @@ impl AccessLog {
         let claim = failed.filter_map(|signature| signature.claim()).next();
         let host = entry.host.as_ref().and_then(|host| host.to_str().ok()).or(entry.uri.host());
         // The query is left out, since it may hold credentials.
-        let fields = [
-            ("time", json!(format!("{:.3}", Timestamp::now()))),
-            ("peer", json!(entry.peer)),
-            ("method", text(Some(entry.method.as_str()))),
-            ("host", text(host)),
-            ("path", text(Some(entry.uri.path()))),
-            ("status", json!(response.status().as_u16())),
-            ("duration_ms", json!(entry.started.elapsed().as_micros() as f64 / 1000.0)),
-            ("outcome", json!(outcome.map(Outcome::as_str))),
-            ("scheme", json!(verdict.and_then(Verdict::scheme))),
-            ("agent", text(verdict.and_then(Verdict::agent).map(|agent| agent.id()))),
-            ("claimed_agent", text(claim.map(|claim| claim.agent_id()))),
-            ("reason", json!(failure.map(|failure| failure.reason().as_str()))),
-            ("detail", text(failure.map(|failure| failure.detail()))),
-            ("error", text(error.map(|error| error.0.as_str()))),
-            ("rule", text(verdict.and_then(Verdict::rule))),
-            ("client", json!(entry.client)),
-            ("server", json!(self.role.table())),
-        ];
-        let line = if self.format == LogFormat::Json {
-            let members = fields.map(|(name, value)| format!("\"{name}\":{value}"));
-            format!("{{{}}}\n", members.join(","))
-        } else {
-            let present = fields.iter().filter(|(_, value)| !value.is_null());
-            present.map(|(name, value)| pair(name, value)).collect::<Vec<_>>().join(" ") + "\n"
-        };
-        if self.journal.queue.try_send(Job::Write(line)).is_err() {
+        let mut line = Line::new(self.format == LogFormat::Json);
+        line.word("time", format_args!("{:.3}", Timestamp::now()));
+        line.word("peer", entry.peer);
+        line.text("method", Some(entry.method.as_str()));
+        line.text("host", host);
+        line.text("path", Some(entry.uri.path()));
+        line.number("status", response.status().as_u16());
+        line.number("duration_ms", entry.started.elapsed().as_micros() as f64 / 1000.0);
+        line.text("outcome", outcome.map(Outcome::as_str));
+        line.text("scheme", verdict.and_then(Verdict::scheme));
+        line.text("agent", verdict.and_then(Verdict::agent).map(|agent| agent.id()));
+        line.text("claimed_agent", claim.map(|claim| claim.agent_id()));
+        line.text("reason", failure.map(|failure| failure.reason().as_str()));
+        line.text("detail", failure.map(|failure| failure.detail()));
+        line.text("error", error.map(|error| error.0.as_str()));
+        line.text("rule", verdict.and_then(Verdict::rule));
+        line.word("client", entry.client);
+        line.word("server", self.role.table());
+        if self.journal.queue.try_send(Job::Write(line.finish())).is_err() {
             metrics::counter!("agentsig_proxy_log_lines_dropped_total").increment(1);
         }
-    }
-}
-
-/// A caller's text, cut and escaped.
-fn text(text: Option<&str>) -> Value {
-    json!(text.map(|text| printable(&text[..text.floor_char_boundary(MAX_FIELD_BYTES)])))
-}
-
-/// `name=value`, with quotes round any value that could pass for more than one field.
-fn pair(name: &str, value: &Value) -> String {
-    let is_word =
-        |text: &&str| text.bytes().all(|it| it.is_ascii_graphic() && !b"\"=\\".contains(&it));
-    match value.as_str().filter(is_word) {
-        Some(word) => format!("{name}={word}"),
-        None => format!("{name}={value}"),
     }
 }

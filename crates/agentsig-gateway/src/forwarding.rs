@@ -76,6 +76,11 @@ const SINGLES: [&str; 2] = ["proxy", "x-host"];
 
 /// A header's name as CGI-style servers read it, for which all punctuation is the same.
 pub fn fold(name: &str) -> Cow<'_, str> {
+    // Nearly every name is plain. With no early exit, this loop is vectorised.
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() | (byte == b'-');
+    if name.bytes().fold(!name.starts_with('-'), |plain, byte| plain & is_plain(byte)) {
+        return name.into();
+    }
     let is_other = |c: char| c != '-' && !c.is_ascii_alphanumeric();
     let name = name.trim_start_matches(|c: char| !c.is_ascii_alphanumeric());
     if name.contains(is_other) { name.replace(is_other, "-").into() } else { name.into() }
@@ -85,7 +90,10 @@ pub fn fold(name: &str) -> Cow<'_, str> {
 pub fn is_forwarding(name: &str) -> bool {
     let name = fold(name);
     let is_in = |family: &&str| {
-        name.strip_prefix(family).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
+        // The first test only saves most of the comparing.
+        name.as_bytes().first() == family.as_bytes().first()
+            && matches!(name.as_bytes().get(family.len()), None | Some(b'-'))
+            && name.starts_with(family)
     };
     FAMILIES.iter().any(is_in) || SINGLES.contains(&&*name)
 }

@@ -1,5 +1,7 @@
 //! What concerns one connection only, and so stops at a proxy.
 
+use std::borrow::Cow;
+
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
@@ -50,7 +52,9 @@ pub(crate) fn prepare_response(headers: &mut HeaderMap) {
 }
 
 pub(crate) fn remove_hop_by_hop(headers: &mut HeaderMap, keep: impl Fn(&str) -> bool) {
-    let named: Vec<_> = tokens(headers, &CONNECTION).collect();
+    // Most messages have no such header, or name only what goes anyway.
+    let named = tokens(headers, &CONNECTION).filter(|name| !HOP_BY_HOP.contains(&&**name));
+    let named: Vec<_> = named.map(Cow::into_owned).collect();
     remove_where(headers, |name| {
         HOP_BY_HOP.contains(&name) || (named.iter().any(|it| it == name) && !keep(name))
     });
@@ -67,8 +71,13 @@ pub(crate) fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> b
 pub(crate) fn tokens<'h>(
     headers: &'h HeaderMap,
     name: &HeaderName,
-) -> impl Iterator<Item = String> + use<'h> {
+) -> impl Iterator<Item = Cow<'h, str>> + use<'h> {
     let members =
         headers.get_all(name).into_iter().flat_map(|it| it.as_bytes().split(|&b| b == b','));
-    members.map(|member| String::from_utf8_lossy(member.trim_ascii()).to_ascii_lowercase())
+    members.map(|member| match String::from_utf8_lossy(member.trim_ascii()) {
+        token if token.bytes().any(|byte| byte.is_ascii_uppercase()) => {
+            token.to_ascii_lowercase().into()
+        }
+        token => token,
+    })
 }

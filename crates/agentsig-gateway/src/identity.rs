@@ -4,21 +4,28 @@
 use agentsig::{Verdict, sigilum};
 use http::HeaderName;
 
+const OUTCOME: HeaderName = HeaderName::from_static("agentsig-outcome");
+const AGENT: HeaderName = HeaderName::from_static("agentsig-agent");
+const SCHEME: HeaderName = HeaderName::from_static("agentsig-scheme");
+const SUBJECT: HeaderName = HeaderName::from_static("agentsig-subject");
+const REASON: HeaderName = HeaderName::from_static("agentsig-reason");
+const BODY: HeaderName = HeaderName::from_static("agentsig-body");
+
 /// A header, and its value if it applies.
 pub type Field<'v> = (HeaderName, Option<&'v str>);
 
 /// Every one of the headers.
 pub fn fields(verdict: &Verdict) -> [Field<'_>; 6] {
-    let (agent, name) = (verdict.agent(), HeaderName::from_static);
+    let agent = verdict.agent();
     let subject = agent.and_then(|agent| agent.details()).map(sigilum::Details::subject);
     let body = if agent.is_some_and(|agent| agent.covers_body()) { "covered" } else { "uncovered" };
     [
-        (name("agentsig-outcome"), Some(verdict.outcome().as_str())),
-        (name("agentsig-agent"), agent.map(|agent| agent.id())),
-        (name("agentsig-scheme"), verdict.scheme()),
-        (name("agentsig-subject"), subject),
-        (name("agentsig-reason"), verdict.reason().map(|reason| reason.as_str())),
-        (name("agentsig-body"), Some(body)),
+        (OUTCOME, Some(verdict.outcome().as_str())),
+        (AGENT, agent.map(|agent| agent.id())),
+        (SCHEME, verdict.scheme()),
+        (SUBJECT, subject),
+        (REASON, verdict.reason().map(|reason| reason.as_str())),
+        (BODY, Some(body)),
     ]
 }
 

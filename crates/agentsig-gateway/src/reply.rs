@@ -34,10 +34,13 @@ pub fn text(status: StatusCode, media_type: &'static str, text: String) -> Respo
 }
 
 /// Keeps `guard` for as long as the body lives.
-pub(crate) fn holding(body: Body, guard: impl Send + 'static) -> Body {
-    let holding = move |error| {
+pub(crate) fn holding<B>(body: B, guard: impl Send + 'static) -> Body
+where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    let holding = move |error: B::Error| {
         let _held = &guard;
-        error
+        error.into()
     };
     body.map_err(holding).boxed_unsync()
 }

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use http::header::CONTENT_LENGTH;
@@ -12,8 +13,8 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep_until};
 
 use crate::reply::{Body, holding};
 use crate::shutdown::Stopping;
@@ -33,7 +34,7 @@ pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     answer: impl Fn(Request<Incoming>) -> F,
     header_timeout: Duration,
-    mut stopping: Stopping,
+    stopping: Stopping,
 ) {
     let mut http = auto::Builder::new(TokioExecutor::new());
     http.http1()
@@ -51,10 +52,13 @@ pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_send_buf_size(STREAM_SEND_BYTES);
 
-    let (load, mut watched) = watch::channel(Load::default());
+    let load = Arc::new(Load::default());
+    let (alarm, rung) = oneshot::channel();
+    tokio::spawn(watch(load.clone(), header_timeout, stopping, alarm));
     let service = service_fn(move |request: Request<Incoming>| {
         let is_head = request.method() == Method::HEAD;
-        let (in_flight, response) = (InFlight::new(&load), answer(request));
+        // Boxed, since hyper would copy a future of this size several times.
+        let (in_flight, response) = (InFlight::new(&load), Box::pin(answer(request)));
         async move {
             let response = if is_head { without_body(response.await) } else { response.await };
             Ok::<_, Infallible>(response.map(|body| holding(body, in_flight)))
@@ -62,14 +66,11 @@ pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
     });
     let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(stream), service));
     tokio::select! {
+        biased;
         _ = &mut connection => return,
-        _ = stopping.begun() => {}
-        // hyper's own timers start only once it knows the protocol.
-        () = unused_for(header_timeout, &mut watched) => {
-            if !watched.borrow().ever_used {
-                return;
-            }
-        }
+        ending = rung => if ending == Ok(Ending::AtOnce) {
+            return;
+        },
     }
     connection.as_mut().graceful_shutdown();
     let _ = connection.await;
@@ -83,33 +84,64 @@ fn without_body(mut response: Response<Body>) -> Response<Body> {
     response
 }
 
-#[derive(Default)]
-struct Load {
-    in_flight: usize,
-    ever_used: bool,
+#[derive(PartialEq)]
+enum Ending {
+    Graceful,
+    AtOnce,
 }
 
-/// Ends when a connection has had no request in flight for `limit`.
-async fn unused_for(limit: Duration, load: &mut watch::Receiver<Load>) {
-    while load.wait_for(|load| load.in_flight == 0).await.is_ok() {
-        if timeout(limit, load.changed()).await.is_err() {
-            return;
+/// Says when a connection should end. As a task of its own, it is not polled along with each read.
+async fn watch(
+    load: Arc<Load>,
+    limit: Duration,
+    mut stopping: Stopping,
+    mut alarm: oneshot::Sender<Ending>,
+) {
+    let ending = tokio::select! {
+        () = alarm.closed() => return,
+        () = stopping.begun() => Ending::Graceful,
+        // hyper's own timers start only once it knows the protocol.
+        was_used = load.unused_for(limit) => if was_used { Ending::Graceful } else { Ending::AtOnce },
+    };
+    let _ = alarm.send(ending);
+}
+
+/// The number of requests in flight, and when the last one ended.
+#[derive(Default)]
+struct Load(Mutex<(usize, Option<Instant>)>);
+
+impl Load {
+    /// Ends when no request has been in flight for `limit`, and says whether there ever was one.
+    async fn unused_for(&self, limit: Duration) -> bool {
+        let mut deadline = Instant::now() + limit;
+        loop {
+            sleep_until(deadline).await;
+            deadline = match *self.lock() {
+                (1.., _) => Instant::now() + limit,
+                (0, Some(ended)) if ended + limit > deadline => ended + limit,
+                (0, ended) => return ended.is_some(),
+            };
         }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, (usize, Option<Instant>)> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// Counts a request for as long as it lives.
-struct InFlight(watch::Sender<Load>);
+struct InFlight(Arc<Load>);
 
 impl InFlight {
-    fn new(load: &watch::Sender<Load>) -> Self {
-        load.send_modify(|load| *load = Load { in_flight: load.in_flight + 1, ever_used: true });
+    fn new(load: &Arc<Load>) -> Self {
+        load.lock().0 += 1;
         Self(load.clone())
     }
 }
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        self.0.send_modify(|load| load.in_flight -= 1);
+        let mut load = self.0.lock();
+        *load = (load.0 - 1, Some(Instant::now()));
     }
 }

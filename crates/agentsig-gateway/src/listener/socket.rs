@@ -1,6 +1,6 @@
 //! A caller's socket. Its limits live here, so that they still hold once it is a WebSocket.
 
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -16,13 +16,17 @@ const MAX_LINGER_BYTES: usize = 8 << 20;
 const MAX_LINGER: Duration = Duration::from_secs(10);
 /// A caller that has sent nothing for this long is not in the middle of an upload.
 const LINGER_SILENCE: Duration = Duration::from_secs(2);
+/// A response up to this size is copied together, since `send` costs the kernel less than `writev`.
+const MAX_JOINED_BYTES: usize = 2048;
 
 /// Holds one place among `max_connections`, and fails once no byte has moved for `idle_timeout`.
 pub(super) struct Socket {
     /// `None` once dropped.
     open: Option<(TcpStream, OwnedSemaphorePermit)>,
     idle_timeout: Duration,
+    /// It is moved on only when it rings, which spares each read and write the timer.
     idle: Pin<Box<Sleep>>,
+    last_moved: Instant,
     last_read: Instant,
     /// Whether the caller has been sent anything, which a reset could make it miss.
     has_answered: bool,
@@ -40,6 +44,7 @@ impl Socket {
             open: Some((stream, place)),
             idle_timeout,
             idle: Box::pin(sleep(idle_timeout)),
+            last_moved: Instant::now(),
             last_read: Instant::now(),
             has_answered: false,
         }
@@ -56,11 +61,17 @@ impl Socket {
         polled: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         if polled.is_ready() {
-            self.idle.as_mut().reset(Instant::now() + self.idle_timeout);
+            self.last_moved = Instant::now();
             return polled;
         }
-        ready!(self.idle.as_mut().poll(cx));
-        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+        loop {
+            ready!(self.idle.as_mut().poll(cx));
+            let deadline = self.last_moved + self.idle_timeout;
+            if deadline <= self.idle.deadline() {
+                return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+            }
+            self.idle.as_mut().reset(deadline);
+        }
     }
 }
 
@@ -71,10 +82,12 @@ impl AsyncRead for Socket {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let polled = self.stream()?.poll_read(cx, buf);
-        if polled.is_ready() {
-            self.last_read = Instant::now();
+        let is_ready = polled.is_ready();
+        let polled = self.watch(cx, polled);
+        if is_ready {
+            self.last_read = self.last_moved;
         }
-        self.watch(cx, polled)
+        polled
     }
 }
 
@@ -93,7 +106,15 @@ impl AsyncWrite for Socket {
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         self.has_answered = true;
-        let polled = self.stream()?.poll_write_vectored(cx, bufs);
+        let polled = match bufs {
+            [only] => self.stream()?.poll_write(cx, only),
+            _ if bufs.iter().map(|buf| buf.len()).sum::<usize>() <= MAX_JOINED_BYTES => {
+                let mut joined = [0; MAX_JOINED_BYTES];
+                let len = joined.as_mut_slice().write_vectored(bufs)?;
+                self.stream()?.poll_write(cx, &joined[..len])
+            }
+            _ => self.stream()?.poll_write_vectored(cx, bufs),
+        };
         self.watch(cx, polled)
     }
 

@@ -1,5 +1,6 @@
 //! Which headers cross the proxy. Everything here is a pure function.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 
 use agentsig::Origin;
@@ -75,11 +76,14 @@ pub fn prepare_request(head: &mut Parts, facts: &Facts<'_>) {
     // it has passed those on from its own caller.
     let may_pass =
         |name: &str| name == X_FORWARDED_FOR || (facts.peer.is_trusted && fold(name) == name);
+    let shadowed = folded_fields(covered);
     remove_where(headers, |name| {
-        is_reserved(name) || is_impostor(name, covered) || (is_forwarding(name) && !may_pass(name))
+        is_reserved(name)
+            || is_impostor(name, covered, &shadowed)
+            || (is_forwarding(name) && !may_pass(name))
     });
     let trailers = tokens(headers, &TRAILER).filter(|name| is_allowed_trailer(name, covered));
-    let trailers: Vec<_> = trailers.collect();
+    let trailers: Vec<_> = trailers.map(Cow::into_owned).collect();
     if !covers(covered, TRAILER.as_str()) {
         headers.remove(TRAILER);
     }
@@ -126,10 +130,10 @@ fn set_forwarding(headers: &mut HeaderMap, &Facts { origin, peer, .. }: &Facts<'
 }
 
 /// Whether a server could let this unsigned header stand for something that is signed, or that
-/// frames the request.
-fn is_impostor(name: &str, covered: &[&str]) -> bool {
+/// frames the request. `shadowed` is the [`folded_fields`] of `covered`.
+fn is_impostor(name: &str, covered: &[&str], shadowed: &[Cow<'_, str>]) -> bool {
     let folded = fold(name);
-    let shadows = fields(covered).any(|field| fold(field) == folded)
+    let shadows = shadowed.contains(&folded)
         || (folded != name && (is_protected(&folded, &[]) || HOP_BY_HOP.contains(&&*folded)))
         || (METHOD_OVERRIDES.contains(&&*folded) && covers(covered, "@method"));
     shadows && !covers(covered, name)
@@ -146,9 +150,13 @@ fn covers(covered: &[&str], name: &str) -> bool {
     covered.iter().any(|component| without_parameters(component) == name)
 }
 
-/// The headers among the covered components.
-fn fields<'c>(covered: &'c [&str]) -> impl Iterator<Item = &'c str> {
-    covered.iter().map(|it| without_parameters(it)).filter(|name| !name.starts_with('@'))
+/// The folded names of the headers among the covered components.
+fn folded_fields<'c>(covered: &[&'c str]) -> Vec<Cow<'c, str>> {
+    covered
+        .iter()
+        .filter(|it| !it.starts_with('@'))
+        .map(|it| fold(without_parameters(it)))
+        .collect()
 }
 
 fn without_parameters(component: &str) -> &str {
@@ -158,13 +166,16 @@ fn without_parameters(component: &str) -> &str {
 /// Some servers merge trailers into the headers.
 fn is_allowed_trailer(name: &str, covered: &[&str]) -> bool {
     !(is_reserved(name)
-        || is_impostor(name, covered)
+        || is_impostor(name, covered, &folded_fields(covered))
         || is_protected(name, covered)
         || is_forwarding(name))
 }
 
 /// Makes one line of a header's lines, and of `last`.
 fn join(headers: &mut HeaderMap, name: HeaderName, separator: &str, last: Option<&str>) {
+    if let Some(only) = last.filter(|_| !headers.contains_key(&name)) {
+        return set(headers, name, only);
+    }
     let lines = headers.get_all(&name).iter().map(HeaderValue::as_bytes);
     let joined =
         lines.chain(last.map(str::as_bytes)).collect::<Vec<_>>().join(separator.as_bytes());

@@ -2,6 +2,7 @@
 
 mod grpc;
 pub mod headers;
+mod pool;
 mod upload;
 mod upstream;
 

@@ -8,27 +8,22 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use agentsig::{BoxError, Origin, Verdict, VerifiedAgent};
+use agentsig::{Origin, Verdict, VerifiedAgent};
 use agentsig_config::internal::{ProxySettings, describe};
 use anyhow::{Context as _, Result, anyhow};
 use http::{Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
-use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::Client;
+use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio::sync::Semaphore;
 
 use super::headers::{self, Facts, Peer};
+use super::pool::Pool;
 use super::upload::{Progress, Side, Upload};
 use crate::reply::{Body, failure, holding};
 use crate::{hops, identity, tls};
-
-/// Under the 5 s after which Node and Apache close theirs, so that we do not send into a close.
-const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 type Passed = Request<agentsig::tower::Body<Incoming>>;
 type Failed = (StatusCode, anyhow::Error);
@@ -38,8 +33,7 @@ type Failed = (StatusCode, anyhow::Error);
 pub(crate) struct Upstream(Arc<Inner>);
 
 struct Inner {
-    client: Client<HttpsConnector<HttpConnector>, Upload>,
-    origin: Uri,
+    pool: Pool,
     timeout: Duration,
     /// One for each connection that there are files for. An HTTP/2 caller can want a hundred.
     places: Arc<Semaphore>,
@@ -64,48 +58,45 @@ impl Upstream {
             .https_or_http()
             .enable_http1()
             .wrap_connector(tcp);
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(POOL_IDLE_TIMEOUT)
-            .build(connector);
-        let (origin, timeout) = (origin.to_string().parse()?, settings.upstream_timeout);
-        Ok(Self(Arc::new(Inner { client, origin, timeout, places })))
+        let pool = Pool::new(connector, origin.to_string().parse()?);
+        Ok(Self(Arc::new(Inner { pool, timeout: settings.upstream_timeout, places })))
     }
 
     async fn forward(&self, request: Passed) -> Result<Response<Body>, Failed> {
         let progress = Progress::new();
         let (request, caller) =
-            self.prepare(request, &progress).map_err(|error| (StatusCode::BAD_REQUEST, error))?;
+            Self::prepare(request, &progress).map_err(|error| (StatusCode::BAD_REQUEST, error))?;
         let send = async {
             let place = self.0.places.clone().acquire_owned().await?;
-            anyhow::Ok((self.0.client.request(request).await?, place))
+            anyhow::Ok((self.0.pool.send(request).await?, place))
         };
         let (mut response, place) = tokio::select! {
+            biased;
             sent = send => sent.map_err(|error| blame(error, &progress))?,
             side = progress.stalled(self.0.timeout) => return Err(match side {
                 Side::Caller => (StatusCode::REQUEST_TIMEOUT, anyhow!("the caller's body stalled")),
                 Side::Upstream => (StatusCode::GATEWAY_TIMEOUT, anyhow!("the upstream did not answer in time")),
             }),
         };
-        let place = Arc::new(place);
-        let is_websocket = hops::is_websocket(response.headers());
+        let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        let is_websocket = switches && hops::is_websocket(response.headers());
         hops::prepare_response(response.headers_mut());
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let mut place = Some(place);
+        if switches {
             let unasked =
                 || (StatusCode::BAD_GATEWAY, anyhow!("the upstream switched protocols unasked"));
             let caller = caller.filter(|_| is_websocket).ok_or_else(unasked)?;
             hops::set_websocket(response.headers_mut());
             let (tunnel, place) =
-                (hops::tunnel(caller, hyper::upgrade::on(&mut response)), place.clone());
+                (hops::tunnel(caller, hyper::upgrade::on(&mut response)), place.take());
             tokio::spawn(async move { (tunnel.await, drop(place)) });
         }
         *response.version_mut() = Version::HTTP_11;
-        Ok(response.map(|body| holding(body.map_err(BoxError::from).boxed_unsync(), place)))
+        Ok(response.map(|body| holding(body, place)))
     }
 
     /// The request for the upstream, and the caller's side of a WebSocket if it asks for one.
     fn prepare(
-        &self,
         request: Passed,
         progress: &Progress,
     ) -> Result<(Request<Upload>, Option<OnUpgrade>)> {
@@ -125,9 +116,15 @@ impl Upstream {
         if caller.is_some() {
             hops::set_websocket(&mut head.headers);
         }
-        let mut uri = self.0.origin.clone().into_parts();
-        uri.path_and_query = head.uri.path_and_query().cloned();
-        (head.uri, head.version) = (Uri::from_parts(uri)?, Version::HTTP_11);
+        if head.uri.authority().is_some() {
+            head.uri = head
+                .uri
+                .path_and_query()
+                .cloned()
+                .map(Uri::from)
+                .context("the request has no path")?;
+        }
+        head.version = Version::HTTP_11;
         Ok((Request::from_parts(head, Upload { body, agent, progress: progress.clone() }), caller))
     }
 }
