@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
@@ -202,6 +203,18 @@ impl VerifyingKey {
             #[cfg(feature = "aws-lc")]
             Material::Rsa(key) => key.algorithm,
             Material::Hmac(_) => Some(Algorithm::HmacSha256),
+        }
+    }
+
+    /// The owner and the value of a record of `nonce` that no other key shares. A secret has no name
+    /// that is safe to show, so it marks the value instead.
+    pub(crate) fn mark_nonce<'a>(&'a self, nonce: &'a str) -> (&'a str, Cow<'a, str>) {
+        match self.material() {
+            Material::Hmac(secret) => {
+                let mark = secret.sign(&[b"agentsig nonce record\n", nonce.as_bytes()].concat());
+                ("agentsig:secret", URL_SAFE_NO_PAD.encode(mark).into())
+            }
+            _ => (self.thumbprint().unwrap_or_default(), nonce.into()),
         }
     }
 

@@ -24,6 +24,7 @@ pub struct Claim {
     pub(crate) concealed: bool,
     pub(crate) provisional: bool,
     pub(crate) shared: bool,
+    pub(crate) nonce_by_key: bool,
     /// The last second that settings which were replaced allow.
     pub(crate) held_until: Option<UnixTime>,
 }
@@ -61,6 +62,7 @@ impl Claim {
             concealed: false,
             provisional: false,
             shared: false,
+            nonce_by_key: false,
             held_until: None,
         }
     }
@@ -151,6 +153,14 @@ impl Claim {
     #[must_use]
     pub fn shared(mut self) -> Self {
         self.shared = true;
+        self
+    }
+
+    /// Records the nonce under the key that verifies the signature, and not under the agent. It is
+    /// for an id that is not signed but configured: renaming the agent would otherwise reopen replays.
+    #[must_use]
+    pub fn with_nonce_by_key(mut self) -> Self {
+        self.nonce_by_key = true;
         self
     }
 

@@ -35,7 +35,9 @@ impl Config {
         nonce: &Nonce<'_>,
     ) -> Result<(), Failure> {
         let is_same = |it: &Claim| {
-            (it.agent_id() == claim.agent_id() || (it.shared && claim.shared))
+            (it.agent_id() == claim.agent_id()
+                || (it.shared && claim.shared)
+                || (it.nonce_by_key && claim.nonce_by_key))
                 && (it.nonce(), &it.signature) == (claim.nonce(), &claim.signature)
         };
         let before = outer.signatures().iter().filter(|it| it.claim().is_some_and(is_same));

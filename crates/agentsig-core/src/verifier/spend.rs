@@ -31,8 +31,14 @@ impl Config {
         passed.step(Check::Time, validity.check(now))?;
         let Some(value) = claim.nonce() else { return Ok(()) };
         let end = if validity.is_endless() { now + ENDLESS } else { validity.end() };
-        let nonce =
-            |owner, end| Nonce::new(owner, value, now, end).with_standing(credential.standing);
+        let key;
+        let own = match claim.nonce_by_key {
+            true => credential.key.mark_nonce(value),
+            false => (claim.agent_id(), value.into()),
+        };
+        let nonce = |owner, value, end| {
+            Nonce::new(owner, value, now, end).with_standing(credential.standing)
+        };
 
         // With only a record for each agent, a copy that one scheme refused could pass under it
         // later, and two racing copies could win one record each. The key is proven and common to
@@ -42,14 +48,15 @@ impl Config {
                 && (it.claim.nonce(), &it.claim.signature, &it.credential.key)
                     == (Some(value), &claim.signature, &credential.key)
         };
-        let key;
         if claim.shared && !earlier.iter().filter_map(SignatureVerdict::agent).any(is_twin) {
             key = ["key:", credential.key.thumbprint().unwrap_or_default()].concat();
             let end = validity.expires().map_or(end, |expires| end.max(expires + OTHER_SKEW));
-            passed
-                .step(Check::Nonce, Box::pin(self.record(claim, nonce(&key, end), head)).await)?;
+            passed.step(
+                Check::Nonce,
+                Box::pin(self.record(claim, nonce(&key, value, end), head)).await,
+            )?;
         }
-        passed.step(Check::Nonce, self.record(claim, nonce(claim.agent_id(), end), head).await)?;
+        passed.step(Check::Nonce, self.record(claim, nonce(own.0, &*own.1, end), head).await)?;
         passed.step(Check::Time, validity.check(self.clock.now()))
     }
 
