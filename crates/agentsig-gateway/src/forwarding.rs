@@ -90,12 +90,25 @@ pub fn fold(name: &str) -> Cow<'_, str> {
 pub fn is_forwarding(name: &str) -> bool {
     let name = fold(name);
     let is_in = |family: &&str| {
-        // The first test only saves most of the comparing.
-        name.as_bytes().first() == family.as_bytes().first()
-            && matches!(name.as_bytes().get(family.len()), None | Some(b'-'))
-            && name.starts_with(family)
+        name.strip_prefix(family).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
     };
-    FAMILIES.iter().any(is_in) || SINGLES.contains(&&*name)
+    (could_be_in_a_family(name.as_bytes()) && FAMILIES.iter().any(is_in))
+        || SINGLES.contains(&&*name)
+}
+
+/// Rules out most names by their first two bytes, which saves comparing them with each family.
+fn could_be_in_a_family(name: &[u8]) -> bool {
+    static SECOND_BY_FIRST: [u32; 32] = {
+        let (mut bits, mut index) = ([0; 32], 0);
+        while index < FAMILIES.len() {
+            let family = FAMILIES[index].as_bytes();
+            bits[family[0] as usize % 32] |= 1 << (family[1] % 32);
+            index += 1;
+        }
+        bits
+    };
+    let [first, second, ..] = *name else { return false };
+    SECOND_BY_FIRST[usize::from(first % 32)] & (1 << (second % 32)) != 0
 }
 
 /// The client's address as trusted proxies report it. Each appends its own peer to
@@ -117,4 +130,21 @@ fn address(hop: &[u8]) -> Option<IpAddr> {
     let hop = str::from_utf8(hop.trim_ascii()).ok()?;
     let with_port = hop.parse().map(|address: SocketAddr| address.ip());
     with_port.or_else(|_| hop.trim_matches(['[', ']']).parse()).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_family_is_known_in_each_spelling_and_a_longer_word_is_not() {
+        for family in FAMILIES {
+            let spellings = [format!("{family}-a"), format!("-{family}"), family.replace('-', "_")];
+            assert!(
+                is_forwarding(family) && spellings.iter().all(|it| is_forwarding(it)),
+                "{family}"
+            );
+            assert!(!is_forwarding(&format!("{family}q")), "{family}");
+        }
+    }
 }

@@ -52,7 +52,7 @@ pub(super) fn run(site: &Site, card: &mut Scorecard) -> Result<()> {
 
         let door = door(&named)?;
         let tables = door.take_tables(&strangers).await?;
-        let recorded = door.fill_redis(&strangers).await?;
+        door.fill_redis(&strangers).await?;
         let mut stalled = door.take_buffers(&strangers[0]).await?;
         let beset = door.carry_on(&named, &strangers).await?;
         while stalled.try_join_next().is_some() {}
@@ -70,10 +70,7 @@ pub(super) fn run(site: &Site, card: &mut Scorecard) -> Result<()> {
         );
         card.judge(
             "Reserves: strangers' part of Redis",
-            format!(
-                "full at {recorded} nonces; {} of {} more refused",
-                beset.no_redis, NAMED_REQUESTS
-            ),
+            format!("full; {} of {} more nonces refused", beset.no_redis, NAMED_REQUESTS),
             "all refused",
             beset.no_redis == NAMED_REQUESTS,
         );
@@ -149,18 +146,16 @@ impl Door {
         Ok(tables)
     }
 
-    /// Gives the number of nonces that Redis took before it refused 1,000 in a row.
-    async fn fill_redis(&self, strangers: &[Agent]) -> Result<usize> {
+    /// Sends nonces until 1,000 in a row are refused.
+    async fn fill_redis(&self, strangers: &[Agent]) -> Result<()> {
         let turns = stream::iter(strangers.iter().cycle().take(500_000));
         let mut verdicts = turns.map(|stranger| self.get(stranger)).buffered(AT_ONCE);
-        let (mut recorded, mut refused) = (STRANGERS * (2101 + STRANGERS), 0);
+        let mut refused = 0;
         while refused < 1000 {
-            match verdicts.next().await.context("Redis never filled")??.reason() {
-                None => (recorded, refused) = (recorded + 1, 0),
-                Some(_) => refused += 1,
-            }
+            let reason = verdicts.next().await.context("Redis never filled")??.reason();
+            refused = if reason == Some(Reason::NonceStoreUnavailable) { refused + 1 } else { 0 };
         }
-        Ok(recorded)
+        Ok(())
     }
 
     /// Starts bodies of ever smaller sizes that never end, until not even 1 KiB is left.
