@@ -15,6 +15,7 @@ const METHOD_OVERRIDES: [&str; 3] =
 
 /// Whether some server would take this header to give the request's real method.
 pub fn overrides_method(name: &str) -> bool {
+    let name = trim(name);
     METHOD_OVERRIDES.iter().any(|it| it.len() == name.len() && it.bytes().eq(fold(name)))
 }
 
@@ -37,9 +38,9 @@ pub(crate) fn align(headers: &mut HeaderMap, claim: &Claim) -> bool {
             changed |= join(headers, name, b", ");
         }
     }
-    // Two names fold into one only if they are equally long and either has punctuation other than
-    // `-`, which is rare.
-    let bit = |name: &str| 1_u64 << (name.len() % 64);
+    // Two names fold into one only if either has punctuation other than an inner `-`, which is rare.
+    // Comparing their lengths first saves looking through most.
+    let bit = |name: &str| 1_u64 << (trim(name).len() % 64);
     let lengths = covered(claim).fold(0, |lengths, name| lengths | bit(name));
     let is_suspect =
         |name: &str| (lengths & bit(name) != 0 && is_foldable(name)) || overrides_method(name);
@@ -74,11 +75,16 @@ fn field_name(component: &str) -> Option<&str> {
 }
 
 fn is_foldable(name: &str) -> bool {
-    name.bytes().any(|byte| !byte.is_ascii_alphanumeric() && byte != b'-')
+    !fold(name).eq(name.bytes())
 }
 
 fn fold(name: &str) -> impl Iterator<Item = u8> {
-    name.bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte } else { b'-' })
+    trim(name).bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte } else { b'-' })
+}
+
+/// Some servers drop the punctuation at the start of a name.
+fn trim(name: &str) -> &str {
+    &name[name.bytes().position(|byte| byte.is_ascii_alphanumeric()).unwrap_or(name.len())..]
 }
 
 fn is_split(headers: &HeaderMap, name: &HeaderName) -> bool {
