@@ -46,8 +46,9 @@ async fn unread_bodies_do_not_stall_another_stream() {
 /// A proxy that starts under `ulimit {limit} 128`, and an agent whose key it has yet to fetch.
 async fn with_few_files(folder: &Folder, limit: &str, upstream: &str) -> (Proxy, Published) {
     let published = Published::start(folder).await;
-    let config =
-        format!("{TWO_AGENTS}\nnamed_agents = ['{}']\n{}", published.url, published.discovery);
+    let open = "rules = [{ name = 'open', paths = ['/keep'], mode = 'optional' }]";
+    let named = format!("named_agents = ['{}']", published.url);
+    let config = format!("{TWO_AGENTS}\n{open}\n{named}\n{}", published.discovery);
     Proxy::configure(folder, &config, upstream, "header_timeout_secs = 600");
     let mut command = Command::new("sh");
     let script = format!(r#"ulimit {limit} 128 && exec "$0" proxy --config "$1""#);
@@ -96,4 +97,33 @@ async fn under_a_hard_limit_streams_wait_their_turn_for_the_upstream() {
         }
     }
     assert_eq!(streams.join_all().await, [200; 180]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn strangers_who_keep_their_upstream_connections_leave_some_for_a_named_agent() {
+    let folder = Folder::new();
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let upstream = format!("http://{}", listener.local_addr().unwrap());
+    let (arrival, mut arrivals) = tokio::sync::mpsc::unbounded_channel();
+    let keep = move || {
+        arrival.send(()).unwrap();
+        std::future::pending::<()>()
+    };
+    let site = axum::Router::new().route("/keep", axum::routing::get(keep)).fallback(async || ());
+    tokio::spawn(axum::serve(listener, site).into_future());
+    let (proxy, agent) = with_few_files(&folder, "-n", &upstream).await;
+
+    let mut connection = Connection::open(proxy.address(), Version::HTTP_2).await;
+    let Connection::Http2(sender) = &mut connection else { unreachable!() };
+    let get = request("GET", "/keep", &[]).map(Full::new);
+    let kept: Vec<_> = (0..90).map(|_| tokio::spawn(sender.send_request(get.clone()))).collect();
+    // 128 files leave 48 connections for the upstream, and strangers get three quarters.
+    for _ in 0..36 {
+        arrivals.recv().await.unwrap();
+    }
+    tokio::time::sleep(SETTLE).await;
+
+    let get = signed(&signer(&folder, &agent.url), request("GET", "/", &[])).await;
+    assert_eq!(connection.send(get).await.status(), 200);
+    assert!(arrivals.is_empty() && kept.iter().all(|stream| !stream.is_finished()));
 }

@@ -2,6 +2,7 @@
 
 mod grpc;
 pub mod headers;
+mod places;
 mod pool;
 mod upload;
 mod upstream;
@@ -17,6 +18,7 @@ use hyper::body::Incoming;
 use tower::{Layer, ServiceExt};
 
 use self::headers::Peer;
+pub(crate) use self::places::Places;
 pub(crate) use self::upstream::Upstream;
 use crate::access_log::{AccessLog, Entry, ProxyError};
 use crate::reply::{Body, failure};

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use agentsig::resolve::Standing;
 use agentsig::{Origin, Verdict, VerifiedAgent};
 use agentsig_config::internal::{ProxySettings, describe};
 use anyhow::{Context as _, Result, anyhow};
@@ -17,9 +18,9 @@ use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::connect::HttpConnector;
-use tokio::sync::Semaphore;
 
 use super::headers::{self, Facts, Peer};
+use super::places::Places;
 use super::pool::Pool;
 use super::upload::{Progress, Side, Upload};
 use crate::reply::{Body, failure, holding};
@@ -35,16 +36,11 @@ pub(crate) struct Upstream(Arc<Inner>);
 struct Inner {
     pool: Pool,
     timeout: Duration,
-    /// One for each connection that there are files for. An HTTP/2 caller can want a hundred.
-    places: Arc<Semaphore>,
+    places: Places,
 }
 
 impl Upstream {
-    pub(crate) fn new(
-        settings: &ProxySettings,
-        folder: &Path,
-        places: Arc<Semaphore>,
-    ) -> Result<Self> {
+    pub(crate) fn new(settings: &ProxySettings, folder: &Path, places: Places) -> Result<Self> {
         let origin = origin(&settings.upstream).context("upstream")?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
@@ -63,11 +59,11 @@ impl Upstream {
     }
 
     async fn forward(&self, request: Passed) -> Result<Response<Body>, Failed> {
-        let progress = Progress::new();
+        let (standing, progress) = (standing(&request), Progress::new());
         let (request, caller) =
             Self::prepare(request, &progress).map_err(|error| (StatusCode::BAD_REQUEST, error))?;
         let send = async {
-            let place = self.0.places.clone().acquire_owned().await?;
+            let place = self.0.places.take(standing).await?;
             anyhow::Ok((self.0.pool.send(request).await?, place))
         };
         let (mut response, place) = tokio::select! {
@@ -147,6 +143,12 @@ impl tower::Service<Passed> for Upstream {
                 .unwrap_or_else(|(status, error)| failure(status, describe(&error))))
         })
     }
+}
+
+fn standing(request: &Passed) -> Standing {
+    let mut agents = request.extensions().get().into_iter().flat_map(Verdict::agents);
+    let is_named = agents.any(|agent| agent.standing() == Standing::Named);
+    if is_named { Standing::Named } else { Standing::Stranger }
 }
 
 fn origin(upstream: &str) -> Result<Origin> {

@@ -13,7 +13,6 @@ use agentsig_config::internal::{Listening, LogFormat, Running, Settings, describ
 use anyhow::{Context, Result, ensure};
 use arc_swap::ArcSwap;
 use http::Request;
-use tokio::sync::Semaphore;
 
 use self::reload::{Process, Slot};
 use self::servers::{Server, Shared};
@@ -21,6 +20,7 @@ use crate::access_log::Journal;
 use crate::admin::{self, Admin};
 use crate::listener::{Limits, Listener};
 use crate::log;
+use crate::proxy::Places;
 use crate::role::Role;
 use crate::shutdown::{self, Hangups, Shutdown};
 
@@ -85,7 +85,7 @@ impl Serve {
         let shared = Shared {
             layer: verifying.as_ref().map(|running| running.layer.clone()),
             journal: Journal::start(admin.as_ref().map(|admin| admin.status.clone())),
-            upstream_places: Arc::new(Semaphore::new(upstream_places)),
+            upstream_places: Places::new(upstream_places),
         };
         let servers = fitting.into_iter().map(|it| Server::new(it, settings, &shared));
         let servers = servers.collect::<Result<Vec<_>>>()?;

@@ -1,21 +1,19 @@
 //! What each listener does, as one reading of the configuration has it.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use agentsig::VerifyLayer;
 use agentsig_config::internal::{Listening, Servers, Settings};
 use anyhow::{Context, Result};
 use http::{Request, Response};
 use hyper::body::Incoming;
-use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
 use crate::access_log::Journal;
 use crate::directory::Directory;
 use crate::forward_auth::ForwardAuth;
 use crate::listener::Limits;
-use crate::proxy::{Proxy, Upstream};
+use crate::proxy::{Places, Proxy, Upstream};
 use crate::reply::Body;
 use crate::role::Role;
 use crate::tls;
@@ -25,7 +23,7 @@ pub(super) struct Shared {
     /// Only the directory does without one.
     pub(super) layer: Option<VerifyLayer>,
     pub(super) journal: Journal,
-    pub(super) upstream_places: Arc<Semaphore>,
+    pub(super) upstream_places: Places,
 }
 
 pub(super) struct Server {
