@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use agentsig::Origin;
+use agentsig_config::internal::overrides_method;
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRAILER, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version};
@@ -17,9 +18,6 @@ use crate::identity::{Field, is_reserved};
 /// How the names of the schemes' own headers start.
 const SIGNATURE_HEADERS: [&str; 6] =
     ["signature-", "content-digest", "apertoid-signature", "sigilum-", "x-aip-", "ucp-agent"];
-/// Frameworks let these replace the method.
-const METHOD_OVERRIDES: [&str; 3] =
-    ["x-http-method-override", "x-http-method", "x-method-override"];
 
 /// What the proxy knows of a request beyond its head.
 pub struct Facts<'a> {
@@ -135,7 +133,7 @@ fn is_impostor(name: &str, covered: &[&str], shadowed: &[Cow<'_, str>]) -> bool 
     let folded = fold(name);
     let shadows = shadowed.contains(&folded)
         || (folded != name && (is_protected(&folded, &[]) || HOP_BY_HOP.contains(&&*folded)))
-        || (METHOD_OVERRIDES.contains(&&*folded) && covers(covered, "@method"));
+        || (overrides_method(name) && covers(covered, "@method"));
     shadows && !covers(covered, name)
 }
 
