@@ -18,16 +18,19 @@ const SETTLE: Duration = Duration::from_secs(1);
 async fn unread_bodies_do_not_stall_another_stream() {
     let folder = Folder::new();
     let published = Published::start(&folder).await;
-    // Beyond `max_body_bytes`, nothing is read ahead.
-    let config = format!("{TWO_AGENTS}\nmax_body_bytes = 1024\n{}", published.discovery);
-    let proxy = Proxy::start(&folder, &config, &echoing().await, "");
     let silent = Scripted::new();
-    let mut upload = request("POST", "/", &[]);
+    let (mut upload, mut urls) = (request("POST", "/", &[]), Vec::new());
     for host in ["a.example", "b.example", "c.example", "d.example"] {
         published.dns.set_addresses(host, &["127.0.0.1"]);
         let url = silent.url().replace("http://127.0.0.1", &format!("https://{host}"));
         upload = signed(&signer(&folder, &url), upload).await;
+        urls.push(url);
     }
+    // Beyond `max_body_bytes`, nothing is read ahead. The agents are named, since a stranger's
+    // lookup would then be given up after a second.
+    let top = format!("{TWO_AGENTS}\nmax_body_bytes = 1024\nnamed_agents = {urls:?}");
+    let config = format!("{top}\n{}", published.discovery);
+    let proxy = Proxy::start(&folder, &config, &echoing().await, "");
 
     let mut connection = Connection::open(proxy.address(), Version::HTTP_2).await;
     let Connection::Http2(sender) = &mut connection else { unreachable!() };

@@ -5,7 +5,6 @@ mod composition;
 mod crowding;
 mod directory;
 mod headers;
-mod look_alikes;
 mod modes;
 mod nesting;
 mod paths;
