@@ -1,8 +1,12 @@
 //! Several parties that could own one signature.
 
 use agentsig::httpsig::Party;
+use agentsig::keys::Secret;
 use agentsig::test_util::ManualClock;
-use agentsig::{HttpSig, Ucp, Verifier, VerifierBuilder};
+use agentsig::{HttpSig, Ucp, Verifier, VerifierBuilder, VerifyLayer};
+use axum::Router;
+use axum::body::Body;
+use tower::ServiceExt;
 
 use crate::support::*;
 
@@ -118,6 +122,31 @@ async fn a_wider_window_after_a_reload_reopens_no_replay() {
     let new = allowing(3600).succeeding(&old);
     clock.advance(secs(60));
     assert_eq!(result(&new, &by(1)).await, "expired");
+}
+
+#[tokio::test]
+async fn renaming_a_party_or_moving_its_key_reopens_no_replay() {
+    for [ours, theirs] in [[key(1), key(2)], [(); 2].map(|()| Secret::generate().into())] {
+        let layer = |names: [&str; 2]| {
+            let parties = names.into_iter().zip([&ours, &theirs]);
+            let parties = parties.map(|(name, key)| Party::pinned(name, lone(key)));
+            VerifyLayer::new(verifier(&Published::default(), parties))
+        };
+        let running = layer(["old", "other"]);
+        let app = Router::new().fallback(async || "").layer(running.clone());
+        let send = async |key| {
+            let params = r#"created=1800000000;keyid="k";nonce="n""#;
+            let request = get().signed(key, "@method @authority @path", params).map(Body::from);
+            summary(app.clone().oneshot(request).await.unwrap().extensions().get().unwrap())
+        };
+        assert_eq!(send(&ours).await, "httpsig:old");
+        for names in [["new", "other"], ["other", "old"]] {
+            running.replace(layer(names));
+            assert_eq!(send(&ours).await, "replayed");
+        }
+        // Each key has nonces of its own.
+        assert_eq!(send(&theirs).await, "httpsig:old");
+    }
 }
 
 #[tokio::test]

@@ -214,7 +214,7 @@ impl Party {
     }
 
     pub(super) fn claim(&self, reading: Reading, terms: Terms) -> Claim {
-        let claim = reading.claim(&self.id, terms.validity, terms.nonce);
+        let claim = reading.claim(&self.id, terms.validity, terms.nonce).with_nonce_by_key();
         if terms.requires_body { claim.forbid_uncovered_body() } else { claim }
     }
 }
