@@ -85,7 +85,9 @@ async fn a_replaced_primary_that_still_takes_writes_is_left_and_its_last_nonces_
     group.replica.run::<()>("REPLICAOF NO ONE");
     assert_eq!(record(&store, "late").await, Ok(New));
     let sentinel = &mut group.sentinels[1];
-    sentinel.run::<()>("SENTINEL FAILOVER Shop");
+    // It refuses until it has had the replica's first report.
+    let fails_over = async || sentinel.try_run::<()>("SENTINEL FAILOVER Shop").is_ok();
+    eventually("the sentinel can fail over", fails_over).await;
     eventually("the store has moved", async || record(&store, "late").await == Ok(New)).await;
     assert_eq!(record(&store, "early").await, Ok(Replayed));
     assert!(group.primary.run::<String>("INFO").contains("role:master"));

@@ -58,10 +58,14 @@ impl Redis {
 
     /// Runs a command over the server's Unix socket.
     pub(crate) fn run<T: FromRedisValue>(&self, command: &str) -> T {
+        self.try_run(command).unwrap()
+    }
+
+    pub(crate) fn try_run<T: FromRedisValue>(&self, command: &str) -> redis::RedisResult<T> {
         let client = redis::Client::open(format!("unix://{}/socket", self.dir.path().display()));
         let mut connection = client.unwrap().get_connection().unwrap();
         let words: Vec<_> = command.split(' ').collect();
-        redis::cmd(words[0]).arg(&words[1..]).query(&mut connection).unwrap()
+        redis::cmd(words[0]).arg(&words[1..]).query(&mut connection)
     }
 
     pub(crate) fn kill(&mut self) {
