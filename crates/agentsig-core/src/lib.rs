@@ -23,6 +23,7 @@ mod agent;
 #[cfg(feature = "axum")]
 mod axum;
 mod call;
+mod check;
 mod error;
 mod failure;
 mod fields;
@@ -48,6 +49,7 @@ mod verifier;
 mod waited;
 
 pub use self::agent::VerifiedAgent;
+pub use self::check::Check;
 pub use self::error::{BoxError, ConfigError};
 pub use self::failure::{Failure, Outcome, Reason};
 pub use self::limits::Limits;
@@ -56,7 +58,7 @@ pub use self::part::Part;
 pub use self::request::RequestView;
 use self::request::UnseenBody;
 pub use self::time::{Clock, SystemClock, UnixTime};
-pub use self::verdict::{Check, Mode, SignatureVerdict, Verdict};
+pub use self::verdict::{Mode, SignatureVerdict, Verdict};
 pub use self::verifier::{Verifier, VerifierBuilder};
 
 type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

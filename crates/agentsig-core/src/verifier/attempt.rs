@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use crate::check::Checks;
 use crate::scheme::{Claim, Credential};
-use crate::verdict::{Checks, Rejected};
+use crate::verdict::Rejected;
 use crate::{Check, Failure};
 
 /// `Ok` for as long as every check has passed.

@@ -3,10 +3,10 @@
 use super::Config;
 use super::attempt::{Attempt, Failed, reject};
 use super::waiting::Patience;
+use crate::check::Checks;
 use crate::resolve::Standing;
 use crate::scheme::erased::Lookup;
 use crate::scheme::{BodyRule, Claim, Context, Credential};
-use crate::verdict::Checks;
 use crate::{Check, Failure, Reason};
 
 impl Config {

@@ -5,8 +5,8 @@ use http::{HeaderMap, HeaderValue};
 
 use super::Config;
 use super::attempt::{Attempt, reject};
+use crate::check::Checks;
 use crate::scheme::erased::{Lookup, Parsed};
-use crate::verdict::Checks;
 use crate::{Check, Failure, Reason, RequestView, fields};
 
 impl Config {

@@ -12,9 +12,9 @@ use super::body::Body;
 use super::waiting::{Patience, Waited, for_all};
 use super::{Config, Verifier};
 use crate::agent::Proof;
+use crate::check::Checks;
 use crate::resolve::Standing;
 use crate::scheme::{BodyRule, Claim, Credential};
-use crate::verdict::Checks;
 use crate::{Check, Failure, Reason, SignatureVerdict, UnseenBody, Verdict, VerifiedAgent, fields};
 
 /// A request that has been through every step that needs no body.

@@ -6,9 +6,9 @@ use http::request::Parts;
 
 use super::Config;
 use super::attempt::Failed;
+use crate::check::Checks;
 use crate::nonce::Nonce;
 use crate::scheme::{Claim, Credential};
-use crate::verdict::Checks;
 use crate::{Check, Failure, SignatureVerdict, Verdict, VerifiedAgent};
 
 /// How long the nonce of a signature that never ends is kept.
