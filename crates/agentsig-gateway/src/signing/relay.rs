@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Once;
+use std::time::Duration;
 
 use agentsig::sign::AnySigner;
 use agentsig::tower::SignLayer;
@@ -30,6 +31,8 @@ use crate::reply::Body;
 
 /// A body that declares no more is read first, so that it is covered and can be sent again.
 const MAX_HELD_BYTES: usize = 2 << 20;
+/// How long a gRPC stream that must be covered has to end. Other bodies are held before the layer.
+const GRPC_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Boxed, because the compiler cannot see through the services' bounds that it is `Send`.
 type Attempt = Pin<Box<dyn Future<Output = Result<Response<Body>, BoxError>> + Send>>;
@@ -53,7 +56,8 @@ pub(super) struct Destination {
 impl Relay {
     pub(super) fn new(signer: AnySigner, sites: Sites, only: Vec<Host>, allow_http: bool) -> Self {
         let needs_body = signer.needs_body();
-        let layer = SignLayer::new(signer).max_body_bytes(MAX_HELD_BYTES);
+        let layer =
+            SignLayer::new(signer).max_body_bytes(MAX_HELD_BYTES).body_timeout(GRPC_TIMEOUT);
         let layer = if allow_http { layer.dangerous_allow_http() } else { layer };
         Self { layer, needs_body, sites, only, allow_http, http_warning: Once::new() }
     }
