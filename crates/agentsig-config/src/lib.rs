@@ -1,7 +1,7 @@
 //! A verifier and a layer from the TOML file that the `agentsig` command reads.
 //!
 //! ```no_run
-//! # use agentsig_config::{Config, Reloaded, Reloader};
+//! # use agentsig_config::{Config, Reloader};
 //! # async fn run() -> Result<(), agentsig_config::Error> {
 //! let config = Config::load("agentsig.toml")?;
 //! let layer = config.layer().await?;
@@ -28,7 +28,7 @@ mod settings;
 mod values;
 mod wording;
 
-pub use self::config::{Config, Reloader};
+pub use self::config::{Config, Reloaded, Reloader};
 pub use self::error::Error;
 
 /// What the `agentsig` command needs. Any release may change it.
