@@ -152,9 +152,9 @@ async fn names_can_be_left_to_the_proxy_but_addresses_are_still_checked() {
         assert_fails(result, "not a public address");
     }
 
-    // As a name, it is looked up here and never reaches the proxy, which accepts nothing yet.
-    assert!(resolver.directory(&world.web.origin_as("0x7f000001"), "", Stranger).await.is_err());
-    assert!(!world.dns.queries().is_empty());
+    // The proxy's resolver would read this as an address.
+    let hexadecimal = resolver.directory(&world.web.origin_as("0x7f000001"), "", Stranger).await;
+    assert_fails(hexadecimal, "not a host name");
 
     // A proxy for which every name is the test's server.
     let relay = async {
@@ -171,7 +171,7 @@ async fn names_can_be_left_to_the_proxy_but_addresses_are_still_checked() {
     let (keys, head) = tokio::join!(resolver.directory(&url, "", Stranger), relay);
     assert_eq!(keys.unwrap().keys().len(), 1);
     assert!(head.starts_with(&url.replace("https://", "CONNECT ")), "{head}");
-    assert!(world.dns.queries().iter().all(|query| format!("{query:?}").contains("0x7f000001")));
+    assert_eq!(world.dns.queries(), []);
 }
 
 #[tokio::test]

@@ -86,9 +86,7 @@ impl Connector {
             (ServerName::IpAddress(address), _) => {
                 self.first_of(vec![(*address).into()], port).await
             }
-            (_, Some(proxy))
-                if self.proxy_resolves_names && !is_localhost(&host) && !is_number(&host) =>
-            {
+            (_, Some(proxy)) if self.proxy_resolves_names && !is_localhost(&host) => {
                 proxy.tunnel(&format!("{host}:{port}")).await.map_err(Some)
             }
             _ => self.either_family(&host, port).await,
@@ -168,11 +166,6 @@ impl Connector {
 }
 
 /// RFC 6761 keeps these names out of DNS.
-/// A proxy's resolver may read `0x7f000001` as an address, which would then go unchecked.
-fn is_number(host: &str) -> bool {
-    host.trim_end_matches('.').rsplit('.').next().is_some_and(|label| label.starts_with("0x"))
-}
-
 fn is_localhost(host: &str) -> bool {
     host.trim_end_matches('.').rsplit('.').next() == Some("localhost")
 }
