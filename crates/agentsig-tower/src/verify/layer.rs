@@ -42,6 +42,10 @@ use crate::body::Budget;
 /// Where a scheme signs responses, the response is buffered too. An event stream, or a response
 /// beyond `max_body_bytes`, `response_timeout` or `max_buffered_bytes`, goes out whole and
 /// unsigned, with a warning in the log.
+///
+/// [`Limits`]: agentsig_core::Limits
+/// [`Verdict`]: agentsig_core::Verdict
+/// [`VerifiedAgent`]: agentsig_core::VerifiedAgent
 #[derive(Clone, Debug)]
 pub struct VerifyLayer(pub(super) Arc<ArcSwap<Settings>>);
 
