@@ -37,6 +37,7 @@ impl<S: RateStore> RateStore for Arc<S> {
 /// The answer of a [`RateStore`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
+#[non_exhaustive]
 pub enum Admission {
     /// The request is within the rate, and has been counted.
     Admitted,
