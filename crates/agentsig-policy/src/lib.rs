@@ -44,6 +44,7 @@
 
 mod builder;
 mod finding;
+mod list;
 mod policy;
 mod rate;
 mod route;
@@ -55,7 +56,3 @@ pub use self::finding::Finding;
 pub use self::policy::Policy;
 pub use self::rate::{Admission, Allowance, Rate, RateStore};
 pub use self::rule::Rule;
-
-fn extend(list: &mut Option<Vec<String>>, items: impl IntoIterator<Item = impl Into<String>>) {
-    list.get_or_insert_default().extend(items.into_iter().map(Into::into));
-}

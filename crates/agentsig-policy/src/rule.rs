@@ -3,8 +3,8 @@ use std::sync::Arc;
 use agentsig_core::internal::{AgentIds, uncovered};
 use agentsig_core::{Failure, Mode, Part, Reason, VerifiedAgent, Verifier};
 
-use crate::extend;
 use crate::finding::Problem;
+use crate::list::extend;
 use crate::route::Written;
 
 /// What is asked of the requests to some routes. Whatever is not set matches every request.

@@ -5,11 +5,12 @@ use std::time::Duration;
 use agentsig_core::ConfigError;
 use tokio::sync::Semaphore;
 
+use crate::error::ConnectError;
 use crate::home::Home;
 use crate::servers::{Servers, Usage};
-use crate::store::Store;
+use crate::store::{RedisNonceStore, Store};
 use crate::target::Target;
-use crate::{ConnectError, RedisNonceStore, tls};
+use crate::tls;
 
 /// Configures a [`RedisNonceStore`]. Mistakes are reported by [`connect`](Self::connect).
 ///
@@ -40,8 +41,27 @@ pub struct RedisNonceStoreBuilder {
     tls: tls::Settings,
 }
 
+impl RedisNonceStore {
+    /// Connects to a single server with the default settings. See [`builder`](Self::builder).
+    pub async fn connect(url: impl Into<String>) -> Result<Self, ConnectError> {
+        Self::builder(url).connect().await
+    }
+
+    /// Configures a store on a single server: `redis://[[user]:password@]host[:port][/database]`,
+    /// or `rediss://` for TLS.
+    pub fn builder(url: impl Into<String>) -> RedisNonceStoreBuilder {
+        RedisNonceStoreBuilder::new(vec![url.into()], false)
+    }
+
+    /// Configures a store on a Redis Cluster, which is discovered from these nodes. Give several, so
+    /// that one is always up, all with the same scheme, user and password.
+    pub fn cluster(urls: impl IntoIterator<Item = impl Into<String>>) -> RedisNonceStoreBuilder {
+        RedisNonceStoreBuilder::new(urls.into_iter().map(Into::into).collect(), true)
+    }
+}
+
 impl RedisNonceStoreBuilder {
-    pub(crate) fn new(urls: Vec<String>, cluster: bool) -> Self {
+    fn new(urls: Vec<String>, cluster: bool) -> Self {
         Self {
             urls,
             cluster,

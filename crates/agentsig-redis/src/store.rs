@@ -12,7 +12,6 @@ use crate::error::RecordError;
 use crate::home::Home;
 use crate::request::Request;
 use crate::servers::Servers;
-use crate::{ConnectError, RedisNonceStoreBuilder};
 
 /// 136 years. Callers choose their lifetimes, and Redis refuses an expiry that overflows.
 const MAX_EXPIRY: Duration = Duration::from_secs(u32::MAX as u64);
@@ -32,25 +31,6 @@ pub(crate) struct Store {
     pub(crate) named: Semaphore,
     pub(crate) strangers: Semaphore,
     pub(crate) _home: Home,
-}
-
-impl RedisNonceStore {
-    /// Connects to a single server with the default settings. See [`builder`](Self::builder).
-    pub async fn connect(url: impl Into<String>) -> Result<Self, ConnectError> {
-        Self::builder(url).connect().await
-    }
-
-    /// Configures a store on a single server: `redis://[[user]:password@]host[:port][/database]`,
-    /// or `rediss://` for TLS.
-    pub fn builder(url: impl Into<String>) -> RedisNonceStoreBuilder {
-        RedisNonceStoreBuilder::new(vec![url.into()], false)
-    }
-
-    /// Configures a store on a Redis Cluster, which is discovered from these nodes. Give several, so
-    /// that one is always up, all with the same scheme, user and password.
-    pub fn cluster(urls: impl IntoIterator<Item = impl Into<String>>) -> RedisNonceStoreBuilder {
-        RedisNonceStoreBuilder::new(urls.into_iter().map(Into::into).collect(), true)
-    }
 }
 
 impl NonceStore for RedisNonceStore {

@@ -14,8 +14,8 @@ pub(crate) use self::rates::Rates;
 use self::rates::Terms;
 pub(crate) use self::store::AnyRateStore;
 pub use self::store::{Admission, Allowance, RateStore};
-use crate::extend;
 use crate::finding::Problem;
+use crate::list::extend;
 use crate::route::Written;
 
 /// How many requests each verified agent may send. Whatever is not set matches every request.

@@ -9,6 +9,7 @@ mod proxy;
 mod reply;
 mod trust;
 mod tunnel;
+mod wording;
 
 use std::pin::pin;
 
@@ -23,6 +24,8 @@ use hyper_util::rt::TokioIo;
 use self::connect::Connector;
 pub(crate) use self::connect::Settings;
 pub(crate) use self::reply::Reply;
+use self::wording::broken;
+pub(crate) use self::wording::without_query;
 use crate::{ResolverLimits, dns};
 
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -103,17 +106,4 @@ impl Target {
         };
         parse().ok_or_else(|| ResolveError::new("only https URLs without credentials are fetched"))
     }
-}
-
-/// A URL as errors show it: not too long, and without the parts that may hold a secret.
-pub(crate) fn without_query(url: &str) -> String {
-    let url = url.split(['?', '#']).next().unwrap_or_default();
-    let (scheme, rest) = url.split_at(url.find("//").map_or(0, |at| at + 2));
-    let authority = rest.split('/').next().unwrap_or_default();
-    let rest = &rest[authority.rfind('@').map_or(0, |at| at + 1)..];
-    scheme.chars().chain(rest.chars()).take(256).collect()
-}
-
-fn broken(error: hyper::Error) -> ResolveError {
-    ResolveError::new("the HTTP exchange failed").with_source(error)
 }

@@ -11,7 +11,8 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use serde::de::DeserializeOwned;
 
-use super::{broken, caching, without_query};
+use super::caching;
+use super::wording::{broken, without_query};
 use crate::cache::Fault;
 
 pub(crate) struct Reply {

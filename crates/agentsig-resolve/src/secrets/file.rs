@@ -9,7 +9,7 @@ use agentsig_core::{ConfigError, file};
 use toml::de::DeTable;
 use zeroize::Zeroizing;
 
-use super::{Table, shared_secret};
+use super::table::{Table, shared_secret};
 use crate::cache::{Context, Fault, Found, Lookup};
 use crate::telemetry;
 

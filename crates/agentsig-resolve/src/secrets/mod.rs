@@ -1,8 +1,8 @@
 //! Shared secrets.
 
 mod file;
+mod table;
 
-use std::collections::HashMap;
 use std::fmt;
 use std::path::Path;
 use std::pin::Pin;
@@ -13,6 +13,7 @@ use agentsig_core::resolve::{ResolveError, Standing};
 use agentsig_core::{BoxError, ConfigError};
 
 use self::file::SecretsFile;
+use self::table::{Table, shared_secret};
 use crate::cache::{Cached, Context, Fault, Found, Lookup};
 
 /// Where a [`Resolver`](crate::Resolver) finds shared secrets, by key id.
@@ -26,8 +27,6 @@ enum Kind {
     File(SecretsFile),
     Store(Store),
 }
-
-type Table = HashMap<String, Secret>;
 
 impl Secrets {
     /// These secrets. An id or a secret that appears twice is an error.
@@ -154,10 +153,4 @@ impl Lookup for Store {
     fn describe(&self, key_id: &str) -> String {
         format!("the secret of {key_id:?}")
     }
-}
-
-/// The positions of two entries that hold the same secret.
-fn shared_secret<T>(secrets: &[(T, Secret)]) -> Option<(usize, usize)> {
-    let mut seen = HashMap::new();
-    (0..secrets.len()).find_map(|at| Some((seen.insert(secrets[at].1.sign(b""), at)?, at)))
 }
