@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use agentsig_core::{file, text};
+use agentsig_core::{file, internal};
 use anyhow::{Context, Result, anyhow, ensure};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -44,17 +44,12 @@ pub fn read_secret(path: &Path) -> Result<Zeroizing<String>> {
 
 /// Any number of certificates in PEM, or one in DER.
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let bytes = read(path)?;
-    if bytes.starts_with(&[0x30, 0x82]) {
-        return Ok(vec![bytes.into()]);
-    }
-    let text = text::decode(&bytes).with_context(|| name(path))?;
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&tidy_pem(&text)).collect();
-    let found = found.ok().filter(|found| !found.is_empty());
+    let found =
+        internal::certificates(&read(path)?, |pem| CertificateDer::pem_slice_iter(pem).collect());
     found.ok_or_else(|| anyhow!("{}: expected certificates in PEM", name(path)))
 }
 
 /// PEM without the indentation that pasting adds.
 pub fn tidy_pem(text: &str) -> Zeroizing<Vec<u8>> {
-    text.lines().map(str::trim).collect::<Vec<_>>().join("\n").into_bytes().into()
+    internal::tidy_pem(text.as_bytes())
 }

@@ -9,6 +9,7 @@ use http::request::Parts;
 pub use crate::fields::overrides_method;
 pub use crate::ids::AgentIds;
 pub use crate::request::UnseenBody;
+pub use crate::text::pem::{certificates, tidy_pem};
 pub use crate::verifier::{Examination, Sender, Timer, report};
 use crate::{ConfigError, Failure, Part, Reason, Verdict, VerifiedAgent, Verifier};
 

@@ -65,6 +65,33 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     escaped.into()
 }
 
+/// Certificates and keys for TLS, whose parser the caller brings.
+pub(crate) mod pem {
+    use zeroize::Zeroizing;
+
+    /// PEM in UTF-8 without indentation, however it was saved. Only its ASCII matters, so a comment
+    /// may be in any code page. Files that were joined have a byte-order mark each.
+    pub fn tidy_pem(bytes: &[u8]) -> Zeroizing<Vec<u8>> {
+        let text = super::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into());
+        let text = Zeroizing::new(text);
+        let is_padding = |c: char| c.is_whitespace() || c == '\u{feff}';
+        let lines: Vec<_> = text.lines().map(|line| line.trim_matches(is_padding)).collect();
+        lines.join("\n").into_bytes().into()
+    }
+
+    /// One certificate in DER, or at least one that `parse` finds in PEM.
+    pub fn certificates<C: From<Vec<u8>>, E>(
+        bytes: &[u8],
+        parse: impl FnOnce(&[u8]) -> Result<Vec<C>, E>,
+    ) -> Option<Vec<C>> {
+        // A sequence of over 127 bytes. No text starts so.
+        if let [0x30, 0x81..=0x83, ..] = bytes {
+            return Some(vec![bytes.to_vec().into()]);
+        }
+        parse(&tidy_pem(bytes)).ok().filter(|found| !found.is_empty())
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,6 +1,6 @@
 //! The certificates that connections trust and present.
 
-use agentsig_core::{ConfigError, text};
+use agentsig_core::{ConfigError, internal};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use redis::{ClientTlsConfig, TlsCertificates};
 use rustls::RootCertStore;
@@ -41,29 +41,26 @@ impl Settings {
         let mut roots = rustls_native_certs::load_native_certs().certs;
         roots.retain(is_usable);
         for bytes in &self.extra_cas {
-            let extra = certificates(bytes);
-            if !extra.iter().all(is_usable) {
-                return Err(ConfigError::new(
-                    "extra_ca must be certificates in PEM, or one in DER",
-                ));
-            }
-            roots.extend(extra);
+            let extra = certificates(bytes).filter(|extra| extra.iter().all(is_usable));
+            roots.extend(extra.ok_or_else(|| {
+                ConfigError::new("extra_ca must be certificates in PEM, or one in DER")
+            })?);
         }
         Ok(to_pem(&roots))
     }
 }
 
 fn identity(chain: &[u8], key: &[u8]) -> Result<ClientTlsConfig, ConfigError> {
-    let (chain, client_key) = (certificates(chain), tidy(key));
+    const NO_CHAIN: &str = "client_cert must be X.509 version 3 certificates in PEM, or one in DER";
+    let client_key = internal::tidy_pem(key);
     // The parser's own error can quote a line of the key.
     let key = PrivateKeyDer::from_pem_slice(&client_key)
         .map_err(|_| ConfigError::new("client_key must be an unencrypted private key in PEM"))?;
+    let chain = certificates(chain).ok_or_else(|| ConfigError::new(NO_CHAIN))?;
     CertifiedKey::from_der(chain.clone(), key, &default_provider()).map_err(|error| {
         let message = match error {
             rustls::Error::InconsistentKeys(_) => "client_key is not the key of client_cert",
-            rustls::Error::InvalidCertificate(_) => {
-                "client_cert must be X.509 version 3 certificates in PEM, or one in DER"
-            }
+            rustls::Error::InvalidCertificate(_) => NO_CHAIN,
             _ => "client_key is of a kind that TLS cannot use",
         };
         ConfigError::new(message).with_source(error)
@@ -71,16 +68,8 @@ fn identity(chain: &[u8], key: &[u8]) -> Result<ClientTlsConfig, ConfigError> {
     Ok(ClientTlsConfig { client_cert: to_pem(&chain), client_key: client_key.to_vec() })
 }
 
-/// Those in PEM, or else the bytes as one in DER.
-fn certificates(bytes: &[u8]) -> Vec<CertificateDer<'static>> {
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&tidy(bytes)).collect();
-    found.ok().filter(|found| !found.is_empty()).unwrap_or_else(|| vec![bytes.to_vec().into()])
-}
-
-/// PEM in UTF-8 without indentation, however it was saved.
-fn tidy(bytes: &[u8]) -> Zeroizing<Vec<u8>> {
-    let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned());
-    Zeroizing::new(text).lines().map(str::trim).collect::<Vec<_>>().join("\n").into_bytes().into()
+fn certificates(bytes: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
+    internal::certificates(bytes, |pem| CertificateDer::pem_slice_iter(pem).collect())
 }
 
 fn is_usable(root: &CertificateDer<'_>) -> bool {

@@ -1,6 +1,7 @@
 //! The file, as a library user meets it.
 
 mod errors;
+mod files;
 mod layer;
 
 use std::path::PathBuf;

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use agentsig_core::resolve::ResolveError;
-use agentsig_core::{BoxError, ConfigError, text};
+use agentsig_core::{BoxError, ConfigError, internal};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
@@ -24,11 +24,12 @@ pub(super) struct Trust {
 
 impl Trust {
     pub(super) fn new(extra_cas: &[Vec<u8>]) -> Result<Self, ConfigError> {
+        let refuse = || ConfigError::new("an extra CA is not a PEM or DER certificate");
         let mut extra = Vec::new();
         for bytes in extra_cas {
-            extra.extend(certificates(bytes).map_err(|error| {
-                ConfigError::new("an extra CA is not a PEM or DER certificate").with_source(error)
-            })?);
+            let found =
+                internal::certificates(bytes, |pem| CertificateDer::pem_slice_iter(pem).collect());
+            extra.extend(found.ok_or_else(refuse)?);
         }
         Self::with_system_roots(extra).map_err(|error| {
             ConfigError::new("cannot load the system's and the extra CAs").with_source(error)
@@ -68,16 +69,6 @@ impl Trust {
         config.resumption = rustls::client::Resumption::disabled();
         Ok(Self { roots, tls: Arc::new(config).into() })
     }
-}
-
-fn certificates(bytes: &[u8]) -> Result<Vec<CertificateDer<'static>>, BoxError> {
-    let pem = match text::decode(bytes) {
-        Ok(pem) => pem,
-        Err(_) => return Ok(vec![bytes.to_vec().into()]),
-    };
-    let pem = pem.lines().map(str::trim).collect::<Vec<_>>().join("\n");
-    let found: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>()?;
-    if found.is_empty() { Err("there is no CERTIFICATE block".into()) } else { Ok(found) }
 }
 
 /// rustls has no variant for a CA's certificate on a server, only the name in its message.
