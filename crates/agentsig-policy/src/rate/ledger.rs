@@ -98,10 +98,15 @@ impl Limiter {
         let rate = u64::from_le_bytes(allowance.rate.as_chunks().0[0]);
         let own = self.ledger.hasher.hash_one((rate, allowance.agent));
         let overflow = (allowance.standing == Standing::Stranger).then_some(rate);
-        match self.governor.check_key(&Key { own, overflow }) {
-            Ok(()) => Admission::Admitted,
-            Err(until) => Admission::Wait(until.wait_time_from(self.ledger.clock.now())),
+        while let Err(until) = self.governor.check_key(&Key { own, overflow }) {
+            // governor reads the clock before the lock is taken, so a request that was overtaken
+            // there can be refused for a wait that is already over.
+            let wait = until.wait_time_from(self.ledger.clock.now());
+            if !wait.is_zero() {
+                return Admission::Wait(wait);
+            }
         }
+        Admission::Admitted
     }
 }
 
@@ -211,6 +216,24 @@ mod tests {
         assert!(shard.has_room(u64::MAX, &Stopwatch(Instant::now())));
         assert_eq!(shard.debts.len(), MAX_IN_SHARD / 2);
         assert!(shard.debts.keys().all(|key| key % 2 == 1));
+    }
+
+    #[test]
+    fn a_request_that_a_later_one_overtakes_keeps_its_place_in_the_burst() {
+        let ledger = Arc::new(Ledger::new());
+        let admits = limiter(HOUR, 2, &ledger);
+        let own = ledger.hasher.hash_one((u64::from_le_bytes([7; 8]), "a"));
+        std::thread::scope(|scope| {
+            let mut shard = ledger.shards[own as usize % SHARDS].lock().unwrap();
+            let overtaken = scope.spawn(|| admits("a", Standing::Named));
+            // It reads the clock and comes to the lock. Then a later request is counted.
+            std::thread::sleep(Duration::from_millis(100));
+            let until = nanos(ledger.clock.now() + HOUR - Duration::from_millis(50));
+            shard.debts.insert(own, Debt { until, interval: nanos(HOUR) });
+            drop(shard);
+            assert!(overtaken.join().unwrap());
+        });
+        assert!(!admits("a", Standing::Named));
     }
 
     #[test]
