@@ -3,6 +3,7 @@ use std::time::Duration;
 use agentsig_core::{BoxError, ConfigError};
 use redis::aio::MultiplexedConnection;
 use redis::io::tcp::TcpSettings;
+use redis::io::tcp::socket2::TcpKeepalive;
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue,
     IntoConnectionInfo, ProtocolVersion, RedisError, RedisResult, TlsCertificates,
@@ -12,6 +13,12 @@ use crate::error::ConnectError;
 
 /// A TLS handshake and a login take several round trips, where a command takes one.
 const MIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// Some load balancers silently forget a connection after four idle minutes, and Redis's own probes
+/// start after five.
+const KEEPALIVE: Duration = Duration::from_mins(1);
+/// How rustls-native-certs starts its errors.
+const STORE_ERRORS: [&str; 4] =
+    ["failed to read PEM", "failed to open file", "opening directory", "reading directory"];
 
 /// One server, and how to connect to it.
 #[derive(Clone)]
@@ -36,7 +43,10 @@ impl Target {
         }
         // Every server and proxy speaks RESP2, and nothing here needs more.
         let settings = info.redis_settings().clone().set_protocol(ProtocolVersion::RESP2);
-        let tcp = TcpSettings::default().set_nodelay(true);
+        // Redis would refuse `CLIENT SETINFO` to a user with only our permissions, and log that.
+        let settings = settings.set_skip_set_lib_name();
+        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE);
+        let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
         let info = info.set_redis_settings(settings).set_tcp_settings(tcp);
         Ok(Self { info, timeout: timeout.max(MIN_TIMEOUT) })
     }
@@ -87,7 +97,15 @@ impl Target {
     }
 
     pub(crate) async fn connect(&self) -> Result<MultiplexedConnection, ConnectError> {
-        self.open().await.map_err(|error| self.unavailable(explain(error, self.uses_tls())))
+        // redis-cli reads `password@host` as a password, and the redis crate as a user.
+        const NO_PASSWORD: &str =
+            "the URL has a user but no password; write `user:password@` or `:password@`";
+        let login = self.info.redis_settings();
+        let is_half = login.username().is_some() && login.password().is_none();
+        self.open().await.map_err(|error| match error.code() {
+            Some("NOAUTH") if is_half => self.unavailable(NO_PASSWORD),
+            _ => self.unavailable(explain(error, self.uses_tls())),
+        })
     }
 
     /// Runs one command, on a connection of its own.
@@ -126,11 +144,42 @@ fn explain(error: RedisError, tls: bool) -> BoxError {
         "its certificate is marked as a CA's, as `openssl req -x509` does by default; make one with \
          `-addext basicConstraints=critical,CA:FALSE` and a subjectAltName, and give it as extra_ca"
             .into()
+    } else if STORE_ERRORS.iter().any(|start| text.starts_with(start)) {
+        // The redis crate loads the system's store even when it is given roots, and skips nothing.
+        format!(
+            "{text}; all of the system's certificates must be readable, even with extra_ca: mend \
+             that, or set SSL_CERT_FILE to a file of authorities and unset SSL_CERT_DIR"
+        )
+        .into()
     } else if text.contains("received fatal alert") || (tls && hung_up) {
         // The alert is lost if the server resets the connection before we have read it.
         format!("{text}; if it demands a client certificate, check client_cert and client_key")
             .into()
     } else {
         error.into()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_idle_connection_is_kept_alive() {
+        let target = Target::parse("redis://redis.example", MIN_TIMEOUT).unwrap();
+        assert!(target.peer("other.example", 1).info.tcp_settings().keepalive().is_some());
+    }
+
+    #[test]
+    fn a_broken_system_store_gets_a_sentence_with_its_fix() {
+        let folder = tempfile::tempdir().unwrap();
+        let missing = folder.path().join("missing");
+        let errors =
+            rustls_native_certs::load_certs_from_paths(Some(&missing), Some(&missing)).errors;
+        assert_eq!(errors.len(), 2);
+        for error in errors {
+            let text = explain(error.into(), true).to_string();
+            assert!(text.contains("missing") && text.contains("SSL_CERT_FILE"), "{text}");
+        }
     }
 }

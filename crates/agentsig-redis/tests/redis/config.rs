@@ -75,6 +75,7 @@ async fn a_failed_login_is_reported_at_start_up_without_the_password() {
     for (redis, login, expected) in [
         (&locked, String::new(), "NOAUTH"),
         (&locked, format!(":{secret}@"), "WRONGPASS"),
+        (&locked, format!("{secret}@"), "a user but no password"),
         (&without_auth, format!(":{secret}@"), "unknown command"),
     ] {
         let url = format!("redis://{login}127.0.0.1:{}", redis.port);
@@ -100,6 +101,8 @@ async fn the_documented_permissions_are_enough() {
     let store = store.unwrap();
     assert_eq!((record_fresh(&store).await, log.as_str()), (Ok(New), ""));
     assert_eq!(format!("{store:?}"), r#"RedisNonceStore { namespace: "agentsig", .. }"#);
+    let refusals: String = redis.run("INFO errorstats");
+    assert_eq!(refusals.trim(), "# Errorstats");
 }
 
 #[tokio::test]

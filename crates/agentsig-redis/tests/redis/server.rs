@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 
 use agentsig_redis::{RedisNonceStore, RedisNonceStoreBuilder};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
-use redis::FromRedisValue;
+use redis::{FromRedisValue, IntoConnectionInfo};
 use tempfile::TempDir;
 
 use crate::eventually;
@@ -62,7 +62,11 @@ impl Redis {
     }
 
     pub(crate) fn try_run<T: FromRedisValue>(&self, command: &str) -> redis::RedisResult<T> {
-        let client = redis::Client::open(format!("unix://{}/socket", self.dir.path().display()));
+        let url = format!("unix://{}/socket", self.dir.path().display());
+        let info = url.into_connection_info().unwrap();
+        // The server would count a refused `CLIENT SETINFO` among its errors.
+        let settings = info.redis_settings().clone().set_skip_set_lib_name();
+        let client = redis::Client::open(info.set_redis_settings(settings));
         let mut connection = client.unwrap().get_connection().unwrap();
         let words: Vec<_> = command.split(' ').collect();
         redis::cmd(words[0]).arg(&words[1..]).query(&mut connection)
