@@ -1,5 +1,7 @@
 //! `[nonces]`
 
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
 use agentsig_core::VerifierBuilder;
@@ -47,36 +49,67 @@ pub enum OpenStore {
     Redis(RedisNonceStore),
 }
 
+/// A hash of what was read for each key, which a file can change while the key stays the same.
+#[derive(Default)]
+pub(crate) struct Contents(BTreeMap<&'static str, DefaultHasher>);
+
+impl Contents {
+    /// The keys for which `other` has read something else.
+    pub(crate) fn changed(&self, other: &Self) -> impl Iterator<Item = &'static str> {
+        let differs = |key, ours: &DefaultHasher| {
+            other.0.get(key).is_some_and(|it| it.finish() != ours.finish())
+        };
+        self.0.iter().filter_map(move |(&key, ours)| differs(key, ours).then_some(key))
+    }
+
+    fn note(&mut self, key: &'static str, bytes: &[u8]) {
+        bytes.hash(self.0.entry(key).or_default());
+    }
+}
+
 impl Nonces {
-    pub(crate) fn store(&self, folder: &Path) -> Result<Store> {
-        let url = |url: &Sensitive| url.read(folder).map(|url| url.to_string());
-        let urls = |urls: &Vec<Sensitive>| urls.iter().map(url).collect::<Result<Vec<_>>>();
+    pub(crate) fn store(&self, folder: &Path, contents: &mut Contents) -> Result<Store> {
+        let mut url = |key: &'static str, url: &Sensitive| {
+            let url = url.read(folder).context(key)?;
+            contents.note(key, url.as_bytes());
+            anyhow::Ok(url.to_string())
+        };
         let redis = match (&self.redis, &self.redis_cluster) {
             (None, None) => return self.memory().map(Store::Memory),
-            (Some(server), None) => RedisNonceStore::builder(url(server).context("redis")?),
-            (None, Some(nodes)) => RedisNonceStore::cluster(urls(nodes).context("redis_cluster")?),
+            (Some(server), None) => RedisNonceStore::builder(url("redis", server)?),
+            (None, Some(nodes)) => {
+                let nodes = nodes.iter().map(|node| url("redis_cluster", node));
+                RedisNonceStore::cluster(nodes.collect::<Result<Vec<_>>>()?)
+            }
             (Some(_), Some(_)) => bail!("give redis or redis_cluster, not both"),
         };
         ensure!(self.memory_capacity.is_none(), "memory_capacity does not apply to Redis");
-        let authorities =
-            self.extra_ca.as_ref().map(|path| files::certificates(&folder.join(path)));
-        let sentinels = self.sentinels.as_ref().map(urls).transpose().context("sentinels")?;
+        let sentinels: Option<Result<Vec<_>>> =
+            self.sentinels.as_ref().map(|all| all.iter().map(|it| url("sentinels", it)).collect());
         let redis = redis
-            .with(sentinels, RedisNonceStoreBuilder::sentinels)
+            .with(sentinels.transpose()?, RedisNonceStoreBuilder::sentinels)
             .with(self.reserve_percent, RedisNonceStoreBuilder::reserve_percent)
             .with(self.namespace.as_ref(), RedisNonceStoreBuilder::namespace)
             .with_secs(self.timeout_secs, RedisNonceStoreBuilder::timeout)
             .with_secs(self.clock_margin_secs, RedisNonceStoreBuilder::clock_margin)
             .with(self.max_in_flight, RedisNonceStoreBuilder::max_in_flight);
-        let read = |path: &PathBuf| files::read(&folder.join(path)).map(Zeroizing::new);
+        let mut read = |key: &'static str, path: &PathBuf| {
+            let bytes = Zeroizing::new(files::read(&folder.join(path)).context(key)?);
+            contents.note(key, &bytes);
+            anyhow::Ok(bytes)
+        };
         let redis = match (&self.client_cert, &self.client_key) {
-            (Some(chain), Some(key)) => redis
-                .client_cert(read(chain).context("client_cert")?, read(key).context("client_key")?),
+            (Some(chain), Some(key)) => {
+                redis.client_cert(read("client_cert", chain)?, read("client_key", key)?)
+            }
             (Some(_), None) => bail!("client_cert needs client_key"),
             (None, Some(_)) => bail!("client_key needs client_cert"),
             (None, None) => redis,
         };
+        let authorities =
+            self.extra_ca.as_ref().map(|path| files::certificates(&folder.join(path)));
         let authorities = authorities.transpose().context("extra_ca")?.unwrap_or_default();
+        authorities.iter().for_each(|authority| contents.note("extra_ca", authority));
         Ok(Store::Redis(authorities.iter().fold(redis, RedisNonceStoreBuilder::extra_ca)))
     }
 

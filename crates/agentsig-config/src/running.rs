@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use zeroize::Zeroizing;
 
 use crate::document::items;
-use crate::nonces::OpenStore;
+use crate::nonces::{Contents, OpenStore};
 use crate::settings::Settings;
 use crate::values::Chain;
 
@@ -25,6 +25,8 @@ pub struct Running {
     store: Option<OpenStore>,
     /// The text of the file that the nonce store was made from.
     first_text: Zeroizing<String>,
+    /// What the files that it names held then.
+    first_contents: Contents,
 }
 
 /// Settings that have been found to work, and are not yet in force.
@@ -38,8 +40,9 @@ impl Running {
     /// Reads the files that the settings name, and connects to Redis if they name one.
     pub async fn start(settings: &Settings) -> Result<Self> {
         let resolver = settings.resolver()?.build()?;
-        let store = settings.store()?.open().await.context("[nonces]")?;
-        Self::new(settings, resolver, Some(store)).await
+        let (store, first_contents) = settings.store_and_contents()?;
+        let store = store.open().await.context("[nonces]")?;
+        Ok(Self { first_contents, ..Self::new(settings, resolver, Some(store)).await? })
     }
 
     /// Finds the same mistakes as [`start`](Self::start), but connects to nothing.
@@ -52,11 +55,13 @@ impl Running {
     pub async fn prepare(&self, settings: &Settings) -> Result<Reload> {
         // The store stays, since a new one would not know the nonces that have been used. A mistake
         // in its table is still reported now, and not at the next start.
-        settings.store()?;
+        let (_, contents) = settings.store_and_contents()?;
+        let mut changed = changed_keys("nonces", &self.first_text, &settings.text);
+        changed.extend(self.first_contents.changed(&contents).map(str::to_owned));
         let resolver = settings.resolver()?.keep_cache_of(&self.resolver).build()?;
         Ok(Reload {
             next: Self::new(settings, resolver, self.store.clone()).await?,
-            needs_restart: changed_keys("nonces", &self.first_text, &settings.text),
+            needs_restart: changed.iter().map(|key| format!("nonces.{key}")).collect(),
         })
     }
 
@@ -87,12 +92,20 @@ impl Running {
             .mode(settings.mode)
             .with(policy, VerifyLayer::policy)
             .when(settings.ask_for_signatures, VerifyLayer::ask_for_signatures);
-        Ok(Self { layer, warnings, verifier, resolver, store, first_text: settings.text.clone() })
+        Ok(Self {
+            layer,
+            warnings,
+            verifier,
+            resolver,
+            store,
+            first_text: settings.text.clone(),
+            first_contents: Contents::default(),
+        })
     }
 }
 
 /// The keys of `table` that differ between two files, however each is laid out.
-fn changed_keys(table: &str, old: &str, new: &str) -> Vec<String> {
+fn changed_keys(table: &str, old: &str, new: &str) -> BTreeSet<String> {
     let [old, new] = [old, new].map(|text| {
         let mut keys = BTreeMap::<_, Vec<_>>::new();
         for item in items(text) {
@@ -105,5 +118,5 @@ fn changed_keys(table: &str, old: &str, new: &str) -> Vec<String> {
         keys
     });
     let changed = old.keys().chain(new.keys()).filter(|&key| old.get(key) != new.get(key));
-    BTreeSet::from_iter(changed).into_iter().map(|key| format!("{table}.{key}")).collect()
+    changed.map(ToString::to_string).collect()
 }

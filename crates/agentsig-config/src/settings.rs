@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use crate::discovery::Discovery;
 use crate::document::{Document, keys_of};
-use crate::nonces::{Nonces, Store};
+use crate::nonces::{Contents, Nonces, Store};
 use crate::policy::{ModeName, PolicyTables};
 use crate::schemes::Schemes;
 use crate::servers::{DirectorySettings, ForwardAuthSettings, ProxySettings, Servers};
@@ -130,7 +130,13 @@ impl Settings {
 
     /// Where nonces are kept.
     pub fn store(&self) -> Result<Store> {
-        self.nonces.store(&self.folder).context("[nonces]")
+        Ok(self.store_and_contents()?.0)
+    }
+
+    pub(crate) fn store_and_contents(&self) -> Result<(Store, Contents)> {
+        let mut contents = Contents::default();
+        let store = self.nonces.store(&self.folder, &mut contents).context("[nonces]")?;
+        Ok((store, contents))
     }
 
     /// Everything but the nonce store. `adjust` has the last word on Web Bot Auth.

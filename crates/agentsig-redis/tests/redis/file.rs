@@ -70,3 +70,35 @@ async fn keys_that_belong_together_are_named() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn a_reload_names_the_files_whose_change_needs_a_restart() {
+    let (tls, dir) = (Tls::new(), TempDir::new().unwrap());
+    let redis = Redis::start(&tls.config()).await;
+    let write = |name, text: &str| fs::write(dir.path().join(name), text).unwrap();
+    let renew = || {
+        let (chain, key) = tls.client();
+        write("chain", &chain);
+        write("key", &key);
+    };
+    renew();
+    write("url", &Tls::url(&redis));
+    write("ca", &tls.ca.pem());
+    let nonces = "redis = { file = 'url' }\ntimeout_secs = 30\nextra_ca = 'ca'\n\
+        client_cert = 'chain'\nclient_key = 'key'";
+    let mut reloader = load(&dir, nonces).reloader().await.unwrap();
+    let mut reload = async || reloader.reload().await.unwrap().needs_restart().join(" ");
+    assert_eq!(reload().await, "");
+
+    write("ca", &Tls::new().ca.pem());
+    write("url", &(Tls::url(&redis) + "/1"));
+    assert_eq!(reload().await, "nonces.extra_ca nonces.redis");
+
+    write("ca", &tls.ca.pem());
+    write("url", &Tls::url(&redis));
+    renew();
+    for _ in 0..2 {
+        assert_eq!(reload().await, "nonces.client_cert nonces.client_key");
+    }
+}
