@@ -16,7 +16,8 @@ pub struct ResolverLimits {
     /// rest; an eighth of each share is for failures and empty answers. Default: 64 MiB.
     pub max_cache_bytes: usize,
     /// Lookups in flight for strangers whose keys are not cached. One more fails at once.
-    /// Default: 64.
+    /// While DNS is silent, a lookup holds up to six sockets for each name server, or more with
+    /// DNSSEC. Default: 64.
     pub max_stranger_lookups: usize,
     /// Refreshes in flight of strangers' cached keys, counted apart so that a flood of new names
     /// does not starve the agents already seen. Default: 32.
