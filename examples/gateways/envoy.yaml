@@ -29,11 +29,12 @@ static_resources:
                       http_service:
                         server_uri: { uri: "http://agentsig", cluster: agentsig, timeout: 10s }
                         authorization_request:
-                          # Envoy says whether a body is whole, but not that there is none.
+                          # Envoy does not say that there is no body, and calls one whole that just fills
+                          # its buffer, even if more follows. Keep the number equal to max_request_bytes.
                           # This is true only on routes where with_request_body is in force.
                           headers_to_add:
                             - key: x-envoy-auth-partial-body
-                              value: "%CEL(request.size == 0 ? 'false' : '')%"
+                              value: "%CEL(request.size == 0 ? 'false' : request.size >= 1048576 ? 'true' : '')%"
                         authorization_response:
                           allowed_upstream_headers: { patterns: [{ prefix: agentsig- }] }
                   - name: envoy.filters.http.router
@@ -41,6 +42,12 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
   clusters:
     - name: agentsig
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: { http_protocol_options: {} }
+          # Less than agentsig's header_timeout_secs, so that no check is sent into a close.
+          common_http_protocol_options: { idle_timeout: 20s }
       load_assignment:
         cluster_name: agentsig
         endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 9091 } } } }] }]

@@ -1,4 +1,5 @@
-# Traefik's dynamic configuration. In agentsig.toml: gateway = "traefik".
+# Traefik's dynamic configuration. In agentsig.toml: gateway = "traefik", and
+# header_timeout_secs = 120, which is longer than Traefik keeps an unused connection.
 http:
   middlewares:
     agentsig:

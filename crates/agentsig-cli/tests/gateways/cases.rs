@@ -169,6 +169,7 @@ impl<'f> Cases<'f> {
         let expected = self.on(&[Traefik], Refused(403, "bad_signature"), UNCOVERED);
         self.add("a needless escape", self.get("/private/%61"), expected);
         self.add("a double slash", self.get("/private//a"), expected);
+        self.add("a semicolon in the query", self.get("/private/a?b=1;c=2"), expected);
         for path in ["/%70rivate/a", "/open/../private/a", "/open/%2e%2e/private/a", "//private/a"]
         {
             self.add(path, Sent::unsigned("GET", path), Refused(403, "unsigned"));

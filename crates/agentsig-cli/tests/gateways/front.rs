@@ -1,6 +1,6 @@
 //! A real gateway, or our own proxy, in front of an application that notes what reaches it.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::process::Command;
 use std::sync::mpsc;
 
@@ -108,6 +108,12 @@ impl Front {
     pub(crate) fn restart(&mut self, more: &str) {
         self.service = None;
         self.service = Some(Service::start(&self.folder, &self.table.0, self.table.1, more));
+    }
+
+    /// Stops the service, and leaves it to the test to answer checks.
+    pub(crate) fn replace_service(&mut self) -> TcpListener {
+        self.service = None;
+        TcpListener::bind(self.table.1).unwrap()
     }
 
     #[track_caller]

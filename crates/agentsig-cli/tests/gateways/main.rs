@@ -3,6 +3,7 @@
 
 mod cases;
 mod checks;
+mod defaults;
 mod deploy;
 mod front;
 mod particulars;

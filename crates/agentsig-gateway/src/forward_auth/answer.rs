@@ -9,7 +9,7 @@ use crate::identity::Field;
 use crate::reply::Body;
 
 const ACCEPT_SIGNATURE: &str = "accept-signature";
-/// nginx reads a response's head into one page of memory.
+/// By default, nginx reads a response's head into one page of memory.
 const MAX_REFUSAL_BYTES: usize = 1024;
 
 /// It has every one of our headers, empty or not, so that the gateway overwrites a caller's copy.
