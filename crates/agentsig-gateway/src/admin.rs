@@ -4,13 +4,12 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
-use agentsig::BoxError;
 use anyhow::Result;
 use http::{Response, StatusCode};
-use http_body_util::{BodyExt, Full};
+use http_body_util::Full;
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
-use crate::reply::{Body, plain, text};
+use crate::reply::{Body, boxed, plain, text};
 use crate::status::Status;
 
 pub(crate) const MAX_CONNECTIONS: NonZeroU32 = NonZeroU32::new(64).unwrap();
@@ -46,9 +45,7 @@ impl Admin {
                 text(StatusCode::OK, "text/plain; version=0.0.4", metrics)
             }
             _ => match self.status.answer(path) {
-                Some(page) => {
-                    page.map(|body| Full::new(body).map_err(BoxError::from).boxed_unsync())
-                }
+                Some(page) => page.map(Full::new).map(boxed),
                 None => plain(StatusCode::NOT_FOUND),
             },
         }

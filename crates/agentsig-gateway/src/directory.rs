@@ -3,17 +3,16 @@
 use std::net::SocketAddr;
 use std::path::Path;
 
+use agentsig::SigningKey;
 use agentsig::tower::{DirectoryService, WELL_KNOWN_PATH};
-use agentsig::{BoxError, SigningKey};
 use agentsig_config::internal::{DirectorySettings, Networks};
 use anyhow::{Context, Result, ensure};
 use http::{Request, Response, StatusCode};
-use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tower::ServiceExt;
 
 use crate::access_log::{AccessLog, Entry};
-use crate::reply::{Body, plain};
+use crate::reply::{Body, boxed, plain};
 
 pub(crate) struct Directory {
     service: DirectoryService,
@@ -40,7 +39,7 @@ impl Directory {
         let entry = Entry::new(&head, peer, &self.trusted_proxies);
         let response = if head.uri.path() == WELL_KNOWN_PATH {
             let Ok(response) = self.service.clone().oneshot(Request::from_parts(head, ())).await;
-            response.map(|body| body.map_err(BoxError::from).boxed_unsync())
+            response.map(boxed)
         } else {
             plain(StatusCode::NOT_FOUND)
         };

@@ -26,11 +26,18 @@ pub fn failure(status: StatusCode, cause: impl Into<String>) -> Response<Body> {
 
 /// A response that is not to be cached.
 pub fn text(status: StatusCode, media_type: &'static str, text: String) -> Response<Body> {
-    let mut response = Response::new(Full::from(text).map_err(BoxError::from).boxed_unsync());
+    let mut response = Response::new(boxed(Full::from(text)));
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
+}
+
+pub(crate) fn boxed<B>(body: B) -> Body
+where
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    body.map_err(Into::into).boxed_unsync()
 }
 
 /// Keeps `guard` for as long as the body lives.

@@ -1,9 +1,14 @@
 //! Failures, timeouts, limits and shutdown.
 
-use std::io::{Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
+use http_body_util::{BodyExt, Full};
+use hyper::client::conn::http2;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+
+use crate::callers::request;
 use crate::running::{PATIENCE, Proxy, Scripted, echoing, read_all, read_until};
 use crate::support::{Folder, assert_has};
 
@@ -84,10 +89,49 @@ fn a_head_that_never_ends_is_cut_off_in_every_protocol() {
 #[test]
 fn a_stream_on_which_nothing_moves_is_closed() {
     let (_folder, upstream, proxy) = start("idle_timeout_secs = 2");
-    let caller = proxy.open(GET);
-    let (mut origin, _) = upstream.accept();
-    origin.write_all(&OK[..OK.len() - 1]).unwrap();
-    assert!(read_all(caller).ends_with("don"));
+    // With the start of a further request in hand, hyper reads no more from the socket.
+    for further in ["", "G"] {
+        let caller = proxy.open(&format!("{GET}{further}"));
+        let (mut origin, _) = upstream.accept();
+        origin.write_all(&OK[..OK.len() - 1]).unwrap();
+        assert!(read_all(caller).ends_with("don"));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_http2_response_that_is_not_read_is_cut_off_and_a_quiet_one_is_not() {
+    let (_folder, upstream, proxy) = start("idle_timeout_secs = 2");
+    let stream = TokioIo::new(tokio::net::TcpStream::connect(proxy.address()).await.unwrap());
+    let mut client = http2::Builder::new(TokioExecutor::new());
+    // The pings keep the connection from being idle.
+    client.timer(TokioTimer::new()).keep_alive_interval(Duration::from_millis(100));
+    let (mut sender, connection) = client.handshake(stream).await.unwrap();
+    tokio::spawn(connection);
+    let mut open = async || {
+        let response = sender.send_request(request("GET", "/", &[]).map(Full::new));
+        let (mut origin, _) = upstream.accept();
+        origin.write_all(b"HTTP/1.1 200 OK\r\n\r\nbegun, ").unwrap();
+        (origin, response.await.unwrap())
+    };
+    let ((mut quiet_origin, quiet), (mut origin, unread)) = (open().await, open().await);
+
+    origin.set_write_timeout(Some(PATIENCE)).unwrap();
+    let error = io::copy(&mut io::repeat(0), &mut origin).unwrap_err();
+    assert!(!matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::TimedOut), "{error}");
+    assert!(unread.collect().await.is_err());
+
+    quiet_origin.write_all(b"done").unwrap();
+    drop(quiet_origin);
+    assert_eq!(quiet.collect().await.unwrap().to_bytes(), "begun, done");
+}
+
+#[test]
+fn a_head_may_have_a_hundred_headers() {
+    let (_folder, _upstream, proxy) = start("");
+    for (count, status) in [(100, "405"), (101, "431")] {
+        let head = format!("CONNECT a:1 HTTP/1.1\n{}\n", "A: b\n".repeat(count));
+        assert_has(&read_until(&mut proxy.open(&head), "\r\n"), status);
+    }
 }
 
 #[test]
@@ -111,6 +155,21 @@ fn sigterm_lets_a_request_finish_and_does_not_wait_for_idle_connections() {
     assert_eq!(read_all(idle), "");
     origin.write_all(OK).unwrap();
     assert!(read_all(caller).ends_with("done"));
+    assert!(proxy.child.wait().unwrap().success());
+}
+
+#[cfg(unix)]
+#[test]
+fn sigterm_does_not_wait_for_a_tls_handshake() {
+    let folder = Folder::new();
+    let tls = crate::proxy_traffic::tls(&folder).1;
+    let settings = format!("shutdown_timeout_secs = 600\nheader_timeout_secs = 600\n{tls}");
+    let mut proxy = Proxy::observing(&folder, &Scripted::new().url(), &settings);
+    let silent = proxy.open("");
+    // Once a later connection has been turned away, that one has been accepted.
+    read_all(proxy.open(GET));
+    proxy.terminate();
+    assert_eq!(read_all(silent), "");
     assert!(proxy.child.wait().unwrap().success());
 }
 

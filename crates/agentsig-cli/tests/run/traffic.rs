@@ -190,6 +190,36 @@ async fn a_lost_connection_is_tried_again_with_a_new_signature_unless_that_could
     assert_eq!(response.unwrap().status(), 502);
 }
 
+#[tokio::test]
+async fn a_response_may_have_hundreds_of_headers() {
+    let (folder, listener) = (Folder::new(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(async move {
+        while let Ok((mut stream, _)) = listener.accept().await {
+            read_head(&mut stream).await;
+            let response = format!("HTTP/1.1 200 OK\r\n{}\r\n", "Set-Cookie: a=b\r\n".repeat(300));
+            stream.write_all(response.as_bytes()).await.unwrap();
+        }
+    });
+    let proxy = Running::of(&mut command(&folder, BOT)).await;
+    let request = format!("GET http://{address}/ HTTP/1.1\n{}\n", proxy.authorization());
+    let head = exchange(&mut proxy.connect().await, &request).await;
+    assert_eq!(head.matches("a=b").count(), 300, "{head}");
+}
+
+#[tokio::test]
+async fn a_site_or_a_next_proxy_that_accepts_and_says_nothing_is_given_up() {
+    let (folder, silent) = (Folder::new(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let address = silent.local_addr().unwrap();
+    let direct = Running::of(&mut command(&folder, BOT)).await;
+    let mut command = command(&folder, &format!("{BOT} --only other.test"));
+    let indirect = Running::of(command.env("https_proxy", format!("http://{address}"))).await;
+    let (url, mut stream) = (format!("https://{address}/"), indirect.connect().await);
+    let connect = format!("CONNECT {address} HTTP/1.1\n{}\n", indirect.authorization());
+    let ((status, _), head) = tokio::join!(direct.get(&url), exchange(&mut stream, &connect));
+    assert!(status == 502 && head.starts_with("HTTP/1.1 502"), "{status} {head}");
+}
+
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_large_download_passes_in_little_memory() {

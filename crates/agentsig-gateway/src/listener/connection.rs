@@ -10,12 +10,13 @@ use http::{Method, Request, Response};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
+use super::streams::{Streams, Watched};
 use crate::reply::{Body, holding};
 use crate::shutdown::Stopping;
 
@@ -29,14 +30,17 @@ const CONNECTION_WINDOW: u32 = (MAX_STREAMS + 1) * STREAM_WINDOW;
 /// How much of a response's body may wait for a stream that its caller does not read.
 const STREAM_SEND_BYTES: usize = 128 << 10;
 
-/// Serves one connection, until it ends or has been unused for `header_timeout`.
+/// Serves one connection, until it ends or has been unused for `header_timeout`. An HTTP/2 response
+/// may wait for its caller for `idle_timeout`.
 pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     answer: impl Fn(Request<Incoming>) -> F,
     header_timeout: Duration,
+    idle_timeout: Duration,
     stopping: Stopping,
 ) {
-    let mut http = auto::Builder::new(TokioExecutor::new());
+    let mut http = auto::Builder::new(Streams(idle_timeout));
+    // hyper takes 100 headers. Any other number would cost each request two allocations.
     http.http1()
         .timer(TokioTimer::new())
         .header_read_timeout(header_timeout)
@@ -61,7 +65,7 @@ pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
         let (in_flight, response) = (InFlight::new(&load), Box::pin(answer(request)));
         async move {
             let response = if is_head { without_body(response.await) } else { response.await };
-            Ok::<_, Infallible>(response.map(|body| holding(body, in_flight)))
+            Ok::<_, Infallible>(response.map(|body| holding(Watched(body), in_flight)))
         }
     });
     let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(stream), service));

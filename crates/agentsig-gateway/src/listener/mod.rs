@@ -2,6 +2,7 @@
 
 mod connection;
 mod socket;
+mod streams;
 
 use std::io;
 use std::net::SocketAddr;
@@ -33,7 +34,8 @@ pub struct Limits {
     pub max_connections: NonZeroU32,
     /// For the TLS handshake, for a request's head, and between requests.
     pub header_timeout: Duration,
-    /// For a connection on which no byte moves, even once it is upgraded.
+    /// For a connection on which no byte moves, even once it is upgraded, and for an HTTP/2
+    /// response that is not read.
     pub idle_timeout: Duration,
 }
 
@@ -111,15 +113,21 @@ impl Listener {
                 },
                 _ = stopping.begun() => break,
             };
-            let (tls, limits) = (**self.terms.0.load()).clone();
-            let (socket, limit) =
-                (Socket::new(stream, place, limits.idle_timeout), limits.header_timeout);
-            let (answer, stopping) = (answer.clone(), stopping.clone());
+            let (tls, Limits { header_timeout, idle_timeout, .. }) =
+                (**self.terms.0.load()).clone();
+            let socket = Socket::new(stream, place, idle_timeout);
+            let (answer, mut stopping) = (answer.clone(), stopping.clone());
             let answer = move |request| answer(request, peer);
             tokio::spawn(async move {
-                let Some(tls) = tls else { return serve(socket, answer, limit, stopping).await };
-                if let Ok(Ok(stream)) = timeout(limit, tls.accept(socket)).await {
-                    serve(stream, answer, limit, stopping).await;
+                let Some(tls) = tls else {
+                    return serve(socket, answer, header_timeout, idle_timeout, stopping).await;
+                };
+                let handshake = tokio::select! {
+                    handshake = timeout(header_timeout, tls.accept(socket)) => handshake,
+                    () = stopping.begun() => return,
+                };
+                if let Ok(Ok(stream)) = handshake {
+                    serve(stream, answer, header_timeout, idle_timeout, stopping).await;
                 }
             });
         }

@@ -64,11 +64,15 @@ impl Socket {
             self.last_moved = Instant::now();
             return polled;
         }
+        self.poll_idle(cx).map(Err)
+    }
+
+    fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
         loop {
             ready!(self.idle.as_mut().poll(cx));
             let deadline = self.last_moved + self.idle_timeout;
             if deadline <= self.idle.deadline() {
-                return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+                return Poll::Ready(io::ErrorKind::TimedOut.into());
             }
             self.idle.as_mut().reset(deadline);
         }
@@ -123,6 +127,10 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // While hyper holds the start of a further request and waits for a response, it only flushes.
+        if let Poll::Ready(error) = self.poll_idle(cx) {
+            return Poll::Ready(Err(error));
+        }
         self.stream()?.poll_flush(cx)
     }
 

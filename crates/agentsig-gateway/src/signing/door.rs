@@ -22,6 +22,8 @@ use crate::listener;
 use crate::reply::Body;
 use crate::shutdown::Stopping;
 
+/// A model may think, and a WebSocket stay quiet, for as long as the agent cares to wait.
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_hours(24);
 /// For a handshake, and between requests. Clients keep a connection for less, so they close first.
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(600);
 /// The first byte of a TLS handshake, and of no HTTP request.
@@ -115,7 +117,7 @@ impl Door {
             let (door, destination) = (self.clone(), destination.clone());
             async move { door.relay.send(&destination, request).await }
         };
-        listener::serve(client, answer, TUNNEL_TIMEOUT, stopping).await;
+        listener::serve(client, answer, TUNNEL_TIMEOUT, IDLE_TIMEOUT, stopping).await;
         Ok(())
     }
 }

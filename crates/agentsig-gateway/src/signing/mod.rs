@@ -18,7 +18,6 @@ use std::ffi::OsString;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use agentsig::Signer;
 use agentsig::sign::{AnySigner, Scope};
@@ -26,7 +25,7 @@ use agentsig_config::internal::files;
 use anyhow::{Context, Result, ensure};
 
 use self::authority::Authority;
-use self::door::Door;
+use self::door::{Door, IDLE_TIMEOUT};
 pub use self::environment::Access;
 pub use self::hosts::Host;
 use self::password::Password;
@@ -35,9 +34,6 @@ use self::route::Route;
 use self::sites::Sites;
 use crate::listener::{Limits, Listener};
 use crate::shutdown::Shutdown;
-
-/// A model may think, and a WebSocket stay quiet, for as long as the agent cares to wait.
-const IDLE_TIMEOUT: Duration = Duration::from_hours(24);
 
 /// What to sign, and how.
 pub struct Settings {

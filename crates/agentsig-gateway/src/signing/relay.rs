@@ -25,9 +25,9 @@ use tower::{Layer, ServiceExt};
 
 use super::failure::{self, refusal, reported};
 use super::hosts::{self, Host};
-use super::sites::{Sites, boxed};
+use super::sites::Sites;
 use crate::hops;
-use crate::reply::Body;
+use crate::reply::{Body, boxed};
 
 /// A body that declares no more is read first, so that it is covered and can be sent again.
 const MAX_HELD_BYTES: usize = 2 << 20;

@@ -20,11 +20,16 @@ use rustls::ClientConfig;
 use rustls::pki_types::CertificateDer;
 use tokio::net::TcpStream;
 use tower::ServiceExt;
+use tower::timeout::Timeout;
+use tower::util::BoxCloneSyncService;
 
 use super::hosts::Host;
 use crate::tls;
 
+/// For the name, TCP, the next proxy's answer and TLS together. The connectors limit only TCP.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(super) type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<Link>, BoxError>;
 
 #[derive(Clone)]
 pub(super) struct Route {
@@ -56,15 +61,16 @@ impl Route {
     }
 
     /// Speaks TLS to https sites, checks their certificates, and offers them these protocols.
-    pub(super) fn with_tls(self, protocols: &[&[u8]]) -> HttpsConnector<Self> {
+    pub(super) fn with_tls(self, protocols: &[&[u8]]) -> Connector {
         let mut tls = ClientConfig::clone(&self.tls);
         tls.alpn_protocols = protocols.iter().map(|it| it.to_vec()).collect();
-        (self, tls).into()
+        Connector::new(Timeout::new(HttpsConnector::from((self, tls)), CONNECT_TIMEOUT))
     }
 
     /// A connection for bytes that we do not look at.
     pub(super) async fn tunnel(&self, host: &Host) -> Result<Link, BoxError> {
-        self.clone().connect(format!("https://{host}").parse()?).await
+        let site: Uri = format!("https://{host}").parse()?;
+        Timeout::new(self.clone(), CONNECT_TIMEOUT).oneshot(site).await
     }
 
     /// The next proxy's password, if the request for `site` is made to that proxy itself.

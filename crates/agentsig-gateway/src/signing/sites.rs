@@ -9,14 +9,12 @@ use bytes::Bytes;
 use http::header::{PROXY_AUTHORIZATION, UPGRADE};
 use http::{Request, Response};
 use http_body::Body as HttpBody;
-use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::{self, Client};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 
-use super::route::Route;
-use crate::reply::Body;
+use super::route::{Connector, Route};
+use crate::reply::{Body, boxed};
 
 /// Under the 5 s after which Node and Apache close theirs, so that we do not send into a close.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -30,9 +28,9 @@ pub(super) struct Sites(Arc<Clients>);
 
 struct Clients {
     route: Route,
-    requests: Client<HttpsConnector<Route>, Body>,
+    requests: Client<Connector, Body>,
     /// It speaks HTTP/1.1 alone, since few sites take a WebSocket over HTTP/2.
-    websockets: Client<HttpsConnector<Route>, Body>,
+    websockets: Client<Connector, Body>,
 }
 
 impl Sites {
@@ -44,7 +42,8 @@ impl Sites {
             .http1_title_case_headers(true)
             .http2_initial_stream_window_size(STREAM_WINDOW_BYTES)
             .http2_initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            // hyper's 16 KiB is less than the cookies and policies of some sites.
+            // hyper's 100 headers and 16 KiB are less than the cookies and policies of some sites.
+            .http1_max_headers(1024)
             .http2_max_header_list_size(256 << 10);
         let requests = builder.build(route.clone().with_tls(&[b"h2", b"http/1.1"]));
         let websockets = builder.build(route.clone().always_tunnelling().with_tls(&[b"http/1.1"]));
@@ -77,10 +76,4 @@ where
     fn call(&mut self, request: Request<B>) -> Self::Future {
         self.send(request.map(boxed))
     }
-}
-
-pub(super) fn boxed(
-    body: impl HttpBody<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-) -> Body {
-    body.map_err(Into::into).boxed_unsync()
 }

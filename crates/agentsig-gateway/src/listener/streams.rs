@@ -1,0 +1,76 @@
+//! Ends an HTTP/2 stream whose caller does not read its response.
+//!
+//! The socket cannot tell, since pings and other streams keep it busy. Nor can the body, which hyper
+//! does not poll while it waits for room to send. So the body notes when it gave hyper a frame, and
+//! the stream's task keeps the deadline. A response that is sent at once costs no timer.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use http_body::{Body, Frame, SizeHint};
+use hyper::rt::Executor;
+use tokio::time::{Instant, sleep_until};
+
+tokio::task_local! {
+    /// Since when hyper has had a frame to send. `None` while it waits for the response.
+    static SENDING_SINCE: Cell<Option<Instant>>;
+}
+
+/// Runs each stream as a task, until it ends or its caller has kept a frame waiting for this long.
+#[derive(Clone)]
+pub(super) struct Streams(pub(super) Duration);
+
+impl<F: Future<Output = ()> + Send + 'static> Executor<F> for Streams {
+    fn execute(&self, stream: F) {
+        let limit = self.0;
+        tokio::spawn(SENDING_SINCE.scope(Cell::new(None), async move {
+            // Dropping the stream resets it.
+            tokio::select! {
+                biased;
+                () = stream => {}
+                () = unread_for(limit) => {}
+            }
+        }));
+    }
+}
+
+async fn unread_for(limit: Duration) {
+    loop {
+        // It needs no waker: only the stream sets the time, and is polled just before this.
+        let since = poll_fn(|_| SENDING_SINCE.with(Cell::get).map_or(Poll::Pending, Poll::Ready));
+        let deadline = since.await + limit;
+        if deadline <= Instant::now() {
+            return;
+        }
+        sleep_until(deadline).await;
+    }
+}
+
+/// A response's body, which tells [`Streams`] of each frame.
+pub(super) struct Watched<B>(pub(super) B);
+
+impl<B: Body + Unpin> Body for Watched<B> {
+    type Data = B::Data;
+    type Error = B::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+        let polled = Pin::new(&mut self.0).poll_frame(cx);
+        // HTTP/1.1 has no such task, and there the socket keeps the deadline.
+        let _ = SENDING_SINCE.try_with(|since| since.set(polled.is_ready().then(Instant::now)));
+        polled
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.size_hint()
+    }
+}
