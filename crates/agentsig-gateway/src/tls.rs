@@ -9,6 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rustls_platform_verifier::Verifier;
 use tokio_rustls::TlsAcceptor;
@@ -19,11 +20,18 @@ pub fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
     // The parser's own error may quote a line of the key.
     let private = PrivateKeyDer::from_pem_slice(&files::tidy_pem(&files::read_text(&key)?))
         .map_err(|_| anyhow!("{}: expected an unencrypted private key in PEM", key.display()))?;
+    let identity =
+        CertifiedKey::from_der(files::certificates(&chain)?, private, &default_provider())
+            .with_context(|| format!("cannot use {} with {}", chain.display(), key.display()))?;
+    accepting_as(identity)
+}
+
+/// Ends TLS with this certificate, and offers both versions of HTTP.
+pub(crate) fn accepting_as(identity: CertifiedKey) -> Result<TlsAcceptor> {
     let mut config = ServerConfig::builder_with_provider(default_provider().into())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
-        .with_single_cert(files::certificates(&chain)?, private)
-        .with_context(|| format!("cannot use {} with {}", chain.display(), key.display()))?;
+        .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(Arc::new(config).into())
 }

@@ -12,13 +12,13 @@ use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa,
     KeyPair, KeyUsagePurpose, PublicKeyData,
 };
-use rustls::ServerConfig;
-use rustls::crypto::aws_lc_rs::{default_provider, sign};
+use rustls::crypto::aws_lc_rs::sign;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::ResolvesServerCertUsingSni;
-use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
+use rustls::sign::{CertifiedKey, SigningKey};
 use sha2::{Digest, Sha256};
 use tokio_rustls::TlsAcceptor;
+
+use crate::tls;
 
 const MAX_CACHED_HOSTS: usize = 1024;
 const DAY: Duration = Duration::from_hours(24);
@@ -31,7 +31,6 @@ pub(super) struct Authority {
     /// One key serves every site, so that a browser needs one pin.
     site_key: KeyPair,
     site_signer: Arc<dyn SigningKey>,
-    template: ServerConfig,
     issued: Mutex<Issued>,
 }
 
@@ -53,12 +52,7 @@ impl Authority {
         let site_key = KeyPair::generate()?;
         let site_signer =
             sign::any_ecdsa_type(&PrivateKeyDer::Pkcs8(site_key.serialized_der().into()))?;
-        let mut template = ServerConfig::builder_with_provider(default_provider().into())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
-            .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
-        template.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Ok(Self { issuer, site_key, site_signer, template, issued: Mutex::default() })
+        Ok(Self { issuer, site_key, site_signer, issued: Mutex::default() })
     }
 
     pub(super) fn certificate(&self) -> &CertificateDer<'static> {
@@ -94,10 +88,7 @@ impl Authority {
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         let chain = vec![params.signed_by(&self.site_key, &self.issuer)?.into()];
-        let identity = CertifiedKey::new(chain, self.site_signer.clone());
-        let mut config = self.template.clone();
-        config.cert_resolver = Arc::new(SingleCertAndKey::from(identity));
-        Ok(Arc::new(config).into())
+        tls::accepting_as(CertifiedKey::new(chain, self.site_signer.clone()))
     }
 }
 
