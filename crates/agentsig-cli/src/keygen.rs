@@ -23,7 +23,7 @@ Examples:
   agentsig keygen --sigilum alice --out identity.json
   agentsig keygen --aip partner-1 --out aip-secrets.toml";
 
-const ALGORITHMS: [Algorithm; 6] = [
+pub(crate) const ALGORITHMS: [Algorithm; 6] = [
     Algorithm::Ed25519,
     Algorithm::EcdsaP256Sha256,
     Algorithm::EcdsaP384Sha384,

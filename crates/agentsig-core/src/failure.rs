@@ -3,7 +3,6 @@ use std::fmt;
 
 use http::StatusCode;
 
-use crate::scheme::Enforcement;
 use crate::{Part, text};
 
 /// Why a signature was not verified.
@@ -76,6 +75,17 @@ impl Failure {
     pub fn detail(&self) -> &str {
         &self.detail
     }
+}
+
+/// What an agent's owner wants done with failures in [`Mode::Optional`](crate::Mode::Optional).
+/// It never makes a failure a success.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Enforcement {
+    /// Refuse the request.
+    Refuse,
+    /// Pass it on without an agent.
+    Pass,
 }
 
 /// What became of a request, or of one signature.

@@ -3,6 +3,8 @@
 //! A signature covers a field's lines joined into one value, while most applications read the first
 //! line alone. And servers in the style of CGI give `x_tenant` and `x-tenant` one name.
 
+use std::borrow::Cow;
+
 use http::header::COOKIE;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
@@ -16,7 +18,7 @@ const METHOD_OVERRIDES: [&str; 3] =
 /// Whether some server would take this header to give the request's real method.
 pub fn overrides_method(name: &str) -> bool {
     let name = trim(name);
-    METHOD_OVERRIDES.iter().any(|it| it.len() == name.len() && it.bytes().eq(fold(name)))
+    METHOD_OVERRIDES.iter().any(|it| it.len() == name.len() && *it == fold(name))
 }
 
 /// Whether HTTP/2 or HTTP/3 has split the cookies, which "; " joins again (RFC 9113, 8.2.3).
@@ -25,7 +27,7 @@ pub(crate) fn has_split_cookies(head: &Parts) -> bool {
 }
 
 pub(crate) fn join_cookies(headers: &mut HeaderMap) -> bool {
-    join(headers, COOKIE, b"; ")
+    join(headers, COOKIE, b"; ", |_| true)
 }
 
 /// Joins the lines of each field that `claim` covers as its base did, and removes look-alikes.
@@ -35,15 +37,19 @@ pub(crate) fn align(headers: &mut HeaderMap, claim: &Claim) -> bool {
         // With `bs`, each line is signed as a line.
         let joined = claim.covered().filter(|it| !it.split(';').any(|flag| flag == "bs"));
         for name in joined.filter_map(|it| field_name(it)?.parse().ok()) {
-            changed |= join(headers, name, b", ");
+            changed |= join(headers, name, b", ", |_| true);
         }
     }
     // Two names fold into one only if either has punctuation other than an inner `-`, which is rare.
-    // Comparing their lengths first saves looking through most.
-    let bit = |name: &str| 1_u64 << (trim(name).len() % 64);
-    let lengths = covered(claim).fold(0, |lengths, name| lengths | bit(name));
-    let is_suspect =
-        |name: &str| (lengths & bit(name) != 0 && is_foldable(name)) || overrides_method(name);
+    // They also have one length and one first letter, which saves looking through most.
+    let bit = |name: &str| {
+        let name = trim(name).as_bytes();
+        1_u64 << ((name.len() + 5 * usize::from(*name.first().unwrap_or(&0))) % 64)
+    };
+    let shapes = covered(claim).chain(METHOD_OVERRIDES).fold(0, |all, name| all | bit(name));
+    let is_suspect = |name: &str| {
+        shapes & bit(name) != 0 && (is_foldable(name) || METHOD_OVERRIDES.contains(&name))
+    };
     if headers.keys().any(|name| is_suspect(name.as_str())) {
         let look_alikes = headers.keys().filter(|name| is_look_alike(name.as_str(), claim));
         for name in look_alikes.cloned().collect::<Vec<_>>() {
@@ -60,7 +66,7 @@ pub(crate) fn conflict<'c>(one: &'c Claim, other: &'c Claim) -> Option<&'c str> 
 }
 
 fn is_look_alike(name: &str, claim: &Claim) -> bool {
-    let stands_in = covered(claim).any(|it| fold(it).eq(fold(name)))
+    let stands_in = covered(claim).any(|it| fold(it) == fold(name))
         || (overrides_method(name) && claim.covered().any(|it| it == "@method"));
     stands_in && !covered(claim).any(|it| it == name)
 }
@@ -74,12 +80,28 @@ fn field_name(component: &str) -> Option<&str> {
     (!component.starts_with('@')).then(|| &component[..len()])
 }
 
-fn is_foldable(name: &str) -> bool {
-    !fold(name).eq(name.bytes())
+/// A header's name as CGI-style servers read it, for which all punctuation is the same. It is
+/// borrowed if that is the name as it stands.
+#[inline]
+pub fn fold(name: &str) -> Cow<'_, str> {
+    match is_foldable(name) {
+        true => trim(name).replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
+        false => name.into(),
+    }
 }
 
-fn fold(name: &str) -> impl Iterator<Item = u8> {
-    trim(name).bytes().map(|byte| if byte.is_ascii_alphanumeric() { byte } else { b'-' })
+/// The proxy asks this of every header, and nearly none is.
+#[inline]
+fn is_foldable(name: &str) -> bool {
+    static IS_PLAIN: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], 0_u8);
+        while byte.is_ascii() {
+            table[byte as usize] = byte.is_ascii_alphanumeric() || byte == b'-';
+            byte += 1;
+        }
+        table
+    };
+    name.starts_with('-') || !name.bytes().all(|byte| IS_PLAIN[usize::from(byte)])
 }
 
 /// Some servers drop the punctuation at the start of a name.
@@ -91,12 +113,19 @@ fn is_split(headers: &HeaderMap, name: &HeaderName) -> bool {
     headers.get_all(name).iter().nth(1).is_some()
 }
 
-fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8]) -> bool {
+/// Makes one line of those that `keep` accepts, and says whether there were several.
+pub(crate) fn join(
+    headers: &mut HeaderMap,
+    name: HeaderName,
+    separator: &[u8],
+    keep: fn(&&[u8]) -> bool,
+) -> bool {
     if !is_split(headers, &name) {
         return false;
     }
     let lines = headers.get_all(&name);
-    let parts: Vec<_> = lines.iter().map(|line| line.as_bytes().trim_ascii()).collect();
+    let parts: Vec<_> =
+        lines.iter().map(|line| line.as_bytes().trim_ascii()).filter(keep).collect();
     let mut joined = HeaderValue::from_bytes(&parts.join(separator))
         .expect("header values and a separator make a header value");
     joined.set_sensitive(lines.iter().any(HeaderValue::is_sensitive));

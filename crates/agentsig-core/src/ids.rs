@@ -1,7 +1,5 @@
 //! Lists of agents, as an operator writes them.
 
-use std::collections::HashSet;
-
 use crate::{ConfigError, text};
 
 /// Takes the place of `*` while a scheme makes an id canonical.
@@ -10,7 +8,7 @@ const STAND_IN: &str = "any-label-0";
 /// Agent ids in canonical form, some of which may have `*` for the first label of their host.
 #[derive(Clone, Debug, Default)]
 pub struct AgentIds {
-    exact: HashSet<String>,
+    exact: foldhash::HashSet<String>,
     /// What comes before and after each `*`.
     wildcards: Vec<(String, String)>,
 }

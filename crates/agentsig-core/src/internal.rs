@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::request::Parts;
 
-pub use crate::fields::overrides_method;
+pub use crate::fields::{fold, overrides_method};
 pub use crate::ids::AgentIds;
 pub use crate::request::UnseenBody;
 pub use crate::text::pem::{certificates, tidy_pem};

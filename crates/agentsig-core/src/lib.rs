@@ -31,6 +31,7 @@ pub mod file;
 mod ids;
 #[doc(hidden)]
 pub mod internal;
+mod join;
 pub mod keys;
 mod limits;
 pub mod nonce;
@@ -40,6 +41,7 @@ mod request;
 pub mod resolve;
 pub mod scheme;
 pub mod sign;
+mod standing;
 #[cfg(feature = "test-util")]
 pub mod test_util;
 pub mod text;

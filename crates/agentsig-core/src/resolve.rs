@@ -5,6 +5,7 @@ use std::future::ready;
 use std::sync::Arc;
 
 use crate::keys::{KeySet, Secret, VerifyingKey};
+pub use crate::standing::Standing;
 pub use crate::waited::time_waited;
 use crate::{BoxError, Failure, Reason};
 
@@ -170,7 +171,7 @@ pub enum Source {
     /// [`KeyResolver::approval`].
     Approval,
     /// [`KeyResolver::key_set`] for every [`KeyFormat`].
-    KeySet,
+    KeyFormats,
 }
 
 /// How the keys at a URL are published.
@@ -198,16 +199,6 @@ pub enum Query<'a> {
     Txt(&'a str),
     /// [`KeyResolver::secret`], with its key id.
     Secret(&'a str),
-}
-
-/// Whether the operator has named an agent. Anyone can mint identities, so strangers share a
-/// limited part of every resource and cannot crowd out named agents.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Standing {
-    /// The operator's configuration mentions the agent, so the set of these is bounded.
-    Named,
-    /// Anyone else.
-    Stranger,
 }
 
 /// The TXT records at one name. Cheap to clone.
@@ -271,7 +262,7 @@ impl ResolveError {
     }
 
     /// Whether a document arrived and was of no use: it is malformed, or lacks a required signature.
-    pub fn unusable_document(&self) -> bool {
+    pub fn is_unusable_document(&self) -> bool {
         self.unusable
     }
 }

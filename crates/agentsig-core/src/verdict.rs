@@ -101,6 +101,7 @@ impl Verdict {
     }
 
     /// The configured origin that `request`, the subject of this verdict, is addressed to.
+    #[doc(hidden)]
     pub fn origin(&self, request: &Parts) -> Option<Cow<'_, Origin>> {
         self.verifier.origin_of(request)
     }

@@ -1,9 +1,8 @@
 //! The headers by which a proxy speaks to the server behind it.
 
-use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
-use agentsig_config::internal::Networks;
+use agentsig_config::internal::{Networks, fold};
 use http::{HeaderMap, HeaderName};
 
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -74,26 +73,17 @@ const FAMILIES: &[&str] = &[
 /// These stand for themselves alone. Under CGI, `Proxy` becomes the variable `HTTP_PROXY`.
 const SINGLES: [&str; 2] = ["proxy", "x-host"];
 
-/// A header's name as CGI-style servers read it, for which all punctuation is the same.
-pub fn fold(name: &str) -> Cow<'_, str> {
-    // Nearly every name is plain. With no early exit, this loop is vectorised.
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() | (byte == b'-');
-    if name.bytes().fold(!name.starts_with('-'), |plain, byte| plain & is_plain(byte)) {
-        return name.into();
-    }
-    let is_other = |c: char| c != '-' && !c.is_ascii_alphanumeric();
-    let name = name.trim_start_matches(|c: char| !c.is_ascii_alphanumeric());
-    if name.contains(is_other) { name.replace(is_other, "-").into() } else { name.into() }
-}
-
 /// Whether a server could take the header with this lower-case name for a proxy's word.
 pub fn is_forwarding(name: &str) -> bool {
-    let name = fold(name);
+    is_forwarding_folded(&fold(name))
+}
+
+/// The same, for a name that has been through [`fold`].
+pub(crate) fn is_forwarding_folded(name: &str) -> bool {
     let is_in = |family: &&str| {
         name.strip_prefix(family).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
     };
-    (could_be_in_a_family(name.as_bytes()) && FAMILIES.iter().any(is_in))
-        || SINGLES.contains(&&*name)
+    (could_be_in_a_family(name.as_bytes()) && FAMILIES.iter().any(is_in)) || SINGLES.contains(&name)
 }
 
 /// Rules out most names by their first two bytes, which saves comparing them with each family.

@@ -5,6 +5,8 @@ use std::io::{self, Write};
 
 use agentsig::text::printable;
 use agentsig_config::internal::LogFormat;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
 
 /// Tells the operator what the process is doing.
 pub fn message(text: impl Display) {
@@ -13,9 +15,13 @@ pub fn message(text: impl Display) {
 
 /// Prints the library's warnings from now on. Call it once.
 pub fn warnings(format: LogFormat) {
-    let logger = tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_ansi(false)
-        .with_max_level(tracing::Level::WARN);
-    if format == LogFormat::Json { logger.json().init() } else { logger.init() }
+    // hickory warns of whatever a stranger's zone does wrong, and quotes whole responses. The
+    // verdict's detail has the cause.
+    let wanted =
+        Targets::new().with_default(LevelFilter::WARN).with_target("hickory", LevelFilter::OFF);
+    let logger = tracing_subscriber::fmt().with_writer(io::stderr).with_ansi(false);
+    match format {
+        LogFormat::Json => logger.json().finish().with(wanted).init(),
+        _ => logger.finish().with(wanted).init(),
+    }
 }

@@ -216,7 +216,7 @@ impl KeyResolver for Resolver {
 
     fn serves(&self, source: Source) -> bool {
         match source {
-            Source::Directory | Source::KeySet => {
+            Source::Directory | Source::KeyFormats => {
                 cfg!(feature = "https") || !self.0.pins.directories.is_empty()
             }
             Source::Txt => cfg!(feature = "dns") || !self.0.pins.txt.is_empty(),

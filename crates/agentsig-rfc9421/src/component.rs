@@ -5,7 +5,7 @@ use agentsig_core::Failure;
 use sfv::{BareItemFromInput, StringRef};
 
 use crate::parse::{self, Member, Parameters};
-use crate::{derived, malformed};
+use crate::{malformed, unsupported};
 
 /// A part of a message that a signature covers: a field such as `content-type`, or a derived
 /// component such as `@method`, with its parameters.
@@ -25,7 +25,7 @@ impl<'a> Component<'a> {
             name.to_mut().make_ascii_lowercase();
         }
         if name.starts_with('@') {
-            derived::known(&name)?;
+            known_derived(&name)?;
         } else if !is_field_name(&name) {
             return Err(malformed(format!("{name:?} is not a field name")));
         }
@@ -75,7 +75,7 @@ impl<'a> Component<'a> {
     /// The name and parameters as `VerifiedAgent::covered` lists them: `signature-agent;key="a"`.
     pub(crate) fn summary(&self) -> Cow<'static, str> {
         if self.parameters.iter().len() == 0 {
-            return derived::find(self.name())
+            return find_derived(self.name())
                 .map_or_else(|| self.name().to_owned().into(), Cow::Borrowed);
         }
         let mut text = String::with_capacity(self.name().len() + 24);
@@ -113,6 +113,32 @@ impl fmt::Display for Component<'_> {
         let mut text = String::new();
         self.write(&mut text);
         f.write_str(&text)
+    }
+}
+
+const DERIVED: [&str; 9] = [
+    "@authority",
+    "@method",
+    "@path",
+    "@target-uri",
+    "@query",
+    "@scheme",
+    "@request-target",
+    "@query-param",
+    "@status",
+];
+
+fn find_derived(name: &str) -> Option<&'static str> {
+    DERIVED.into_iter().find(|&known| known == name)
+}
+
+pub(crate) fn known_derived(name: &str) -> Result<&'static str, Failure> {
+    match find_derived(name) {
+        Some(known) => Ok(known),
+        None if name == "@signature-params" => {
+            Err(malformed("@signature-params cannot be covered"))
+        }
+        None => Err(unsupported(format!("the component {name} is unknown"))),
     }
 }
 

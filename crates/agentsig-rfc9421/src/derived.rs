@@ -3,34 +3,9 @@
 use agentsig_core::{Failure, RequestView};
 use http::Method;
 
+use crate::component::known_derived;
 use crate::query::QueryParams;
-use crate::{Component, Message, malformed, unsupported};
-
-const NAMES: [&str; 9] = [
-    "@authority",
-    "@method",
-    "@path",
-    "@target-uri",
-    "@query",
-    "@scheme",
-    "@request-target",
-    "@query-param",
-    "@status",
-];
-
-pub(crate) fn find(name: &str) -> Option<&'static str> {
-    NAMES.into_iter().find(|&known| known == name)
-}
-
-pub(crate) fn known(name: &str) -> Result<&'static str, Failure> {
-    match find(name) {
-        Some(known) => Ok(known),
-        None if name == "@signature-params" => {
-            Err(malformed("@signature-params cannot be covered"))
-        }
-        None => Err(unsupported(format!("the component {name} is unknown"))),
-    }
-}
+use crate::{Component, Message, malformed};
 
 pub(crate) fn write(
     component: &Component<'_>,
@@ -38,7 +13,7 @@ pub(crate) fn write(
     query: &mut QueryParams<'_>,
     out: &mut String,
 ) -> Result<(), Failure> {
-    let name = known(component.name())?;
+    let name = known_derived(component.name())?;
     let of_request = message.response.is_none() || component.flag("req");
     let request = match (name, message.request.filter(|_| of_request), message.response) {
         ("@status", _, Some((status, _))) if !of_request => {

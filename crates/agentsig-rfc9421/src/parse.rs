@@ -89,15 +89,17 @@ pub(crate) fn string(text: Cow<'_, str>) -> Result<Cow<'_, StringRef>, Failure> 
     checked.ok_or_else(|| malformed("a name or parameter may hold only printable ASCII"))
 }
 
-/// Most of a signature base is strings, which sfv would copy one character at a time.
+/// Most of a signature base is strings and times, which sfv would write through `fmt`, or one
+/// character at a time.
 pub(crate) fn write_item(item: RefBareItem<'_>, out: &mut String) {
-    match item.as_string().map(StringRef::as_str).filter(|text| is_plain(text)) {
-        Some(text) => {
+    match item {
+        RefBareItem::String(text) if is_plain(text.as_str()) => {
             out.push('"');
-            out.push_str(text);
+            out.push_str(text.as_str());
             out.push('"');
         }
-        None => _ = ItemSerializer::with_buffer(out).bare_item(item),
+        RefBareItem::Integer(number) => out.push_str(itoa::Buffer::new().format(i64::from(number))),
+        _ => _ = ItemSerializer::with_buffer(out).bare_item(item),
     }
 }
 

@@ -28,15 +28,45 @@ pub(crate) fn uncovered(detail: impl Into<String>) -> Failure {
     Failure::new(Reason::InsufficientCoverage, detail)
 }
 
+/// Whether any of these headers is present. Most names differ in length, so looking through those of
+/// a request is quicker than hashing even one.
+#[inline]
+pub(crate) fn has_any<const N: usize>(headers: &HeaderMap, names: [&HeaderName; N]) -> bool {
+    headers.keys().any(|key| names.contains(&key))
+}
+
 /// The value of a header that must occur exactly once.
 pub(crate) fn single<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Result<&'a str, Failure> {
     let mut lines = headers.get_all(name).iter();
-    match (lines.next().map(|line| str::from_utf8(line.as_bytes())), lines.next()) {
-        (Some(Ok(text)), None) if text.is_ascii() => Ok(text.trim_ascii()),
-        (Some(_), None) => Err(malformed(format!("{name} is not ASCII"))),
-        (Some(_), Some(_)) => Err(malformed(format!("{name} occurs more than once"))),
-        (None, _) => Err(malformed(format!("{name} is missing"))),
+    only_line(name, lines.next(), lines.next().is_some())
+}
+
+/// [`single`] for several headers, in one pass.
+pub(crate) fn singles<'a, 'n, const N: usize>(
+    headers: &'a HeaderMap,
+    names: [&'n HeaderName; N],
+) -> [impl FnOnce() -> Result<&'a str, Failure> + use<'a, 'n, N>; N] {
+    let mut found = names.map(|name| (name, None, false));
+    for (key, line) in headers {
+        if let Some((_, last, is_repeated)) = found.iter_mut().find(|(name, ..)| *name == key) {
+            *is_repeated = last.replace(line).is_some();
+        }
     }
+    found.map(|(name, line, is_repeated)| move || only_line(name, line, is_repeated))
+}
+
+fn only_line<'a>(
+    name: &HeaderName,
+    line: Option<&'a HeaderValue>,
+    is_repeated: bool,
+) -> Result<&'a str, Failure> {
+    let problem = match line.map(|line| str::from_utf8(line.as_bytes())) {
+        None => "is missing",
+        Some(_) if is_repeated => "occurs more than once",
+        Some(Ok(text)) if text.is_ascii() => return Ok(text.trim_ascii()),
+        Some(_) => "is not ASCII",
+    };
+    Err(malformed(format!("{name} {problem}")))
 }
 
 pub(crate) fn header_value(text: impl Into<String>) -> Result<HeaderValue, Failure> {
@@ -44,12 +74,12 @@ pub(crate) fn header_value(text: impl Into<String>) -> Result<HeaderValue, Failu
         .map_err(|_| malformed("a header value has a control character"))
 }
 
-/// Joins `before`, `hash` in hex and `after`. `hex::encode` takes longer than hashing a short body.
+/// Joins `before`, `hash` in hex and `after`. The `hex` crate takes longer than hashing a short body.
 #[cfg(any(feature = "aip", feature = "apertoid"))]
 pub(crate) fn around_hex(before: &str, hash: &[u8; 32], after: &str) -> String {
-    let mut digits = [0; 64];
-    hex::encode_to_slice(hash, &mut digits).expect("each byte takes two digits");
-    [before, str::from_utf8(&digits).expect("hex is ASCII"), after].concat()
+    let digit = |nibble: u8| nibble + if nibble < 10 { b'0' } else { b'a' - 10 };
+    let digits = hash.map(|byte| [digit(byte >> 4), digit(byte & 15)]);
+    [before, str::from_utf8(digits.as_flattened()).expect("hex is ASCII"), after].concat()
 }
 
 pub(crate) fn cannot_sign(failure: Failure) -> SignError {

@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::fmt;
 use std::future::{Ready, ready};
 use std::pin::Pin;
@@ -80,10 +81,10 @@ pub(crate) struct Stamp {
 
 impl Stamp {
     /// `None` for most unsigned requests, whose responses are left as they are.
-    pub(crate) fn new(verdict: &Verdict, asks: bool) -> Option<Self> {
+    pub(crate) fn new(verdict: Cow<'_, Verdict>, asks: bool) -> Option<Self> {
         let is_unsigned = verdict.signatures().is_empty();
         (!is_unsigned || asks || verdict.rule().is_some())
-            .then(|| Self { verdict: verdict.clone(), asks: asks && is_unsigned })
+            .then(|| Self { verdict: verdict.into_owned(), asks: asks && is_unsigned })
     }
 
     pub(crate) fn put_on<B>(self, response: &mut Response<B>) {

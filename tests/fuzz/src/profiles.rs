@@ -50,7 +50,7 @@ pub(crate) fn httpsig_seeds() -> Vec<Vec<u8>> {
     vec![
         signed(&alice(), POST),
         signed(&alice().cover(["priority;sf", "@query-param;name=\"b\""]).unwrap(), GET),
-        signed(&alice().without_nonce().without_expires().without_algorithm(), GET),
+        signed(&alice().without_nonce().without_expires().without_alg(), GET),
         signed(&alice().tag("payment").unwrap(), POST),
         signed(&webhook, POST),
     ]

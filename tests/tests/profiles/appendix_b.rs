@@ -131,8 +131,7 @@ async fn the_signer_reproduces_the_deterministic_examples() {
         let key = SigningKey::from_bytes(jwk.unwrap().to_string()).unwrap();
         let signer =
             HttpSigSigner::new(key, key_id).unwrap().cover_only(covers.split(' ')).unwrap();
-        let signer =
-            signer.label(label).unwrap().without_expires().without_nonce().without_algorithm();
+        let signer = signer.label(label).unwrap().without_expires().without_nonce().without_alg();
 
         let mut unsigned = request("POST", "/foo?param=Value&Pet=dog", "");
         unsigned.headers_mut().clone_from(&expected);

@@ -237,7 +237,7 @@ async fn the_signer_sends_what_it_is_told_to() {
     let chosen = signer().cover_only([r#"@query-param;name="dry""#]).unwrap().cover(["@path"]);
     let chosen = chosen.unwrap().tag("t").unwrap().label("mine").unwrap().lifetime(secs(9));
     assert_eq!(
-        input(chosen.without_nonce().without_algorithm()).await,
+        input(chosen.without_nonce().without_alg()).await,
         r#"mine=("@query-param";name="dry" "@path");created=1800000000;expires=1800000009;keyid="k";tag="t""#
     );
     assert_ne!(input(signer()).await, input(signer()).await);

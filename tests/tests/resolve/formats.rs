@@ -40,7 +40,7 @@ async fn a_document_that_is_of_no_use_is_told_from_one_that_did_not_arrive() {
     ] {
         world.web.respond((status, body));
         let result = world.resolver().key_set(&world.url("/"), Profile, "", Stranger).await;
-        assert_eq!(result.as_ref().unwrap_err().unusable_document(), status == StatusCode::OK);
+        assert_eq!(result.as_ref().unwrap_err().is_unusable_document(), status == StatusCode::OK);
         assert_fails(result, cause);
     }
 }

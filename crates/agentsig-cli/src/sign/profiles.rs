@@ -9,6 +9,7 @@ use agentsig_config::internal::own_key_id;
 use anyhow::{Context, Result};
 
 use crate::files;
+use crate::keygen::ALGORITHMS;
 
 const BOTH: &str = "httpsig and UCP";
 const HTTPSIG: &str = "httpsig";
@@ -80,7 +81,7 @@ impl ProfileFlags {
         signer = self.tag.iter().try_fold(signer, HttpSigSigner::tag)?;
         signer = common.lifetime.into_iter().fold(signer, HttpSigSigner::lifetime);
         signer = self.omit.iter().fold(signer, |signer, parameter| match parameter {
-            Parameter::Alg => signer.without_algorithm(),
+            Parameter::Alg => signer.without_alg(),
             Parameter::Expires => signer.without_expires(),
             Parameter::Nonce => signer.without_nonce(),
         });
@@ -118,5 +119,13 @@ impl ProfileFlags {
 }
 
 fn algorithm(name: &str) -> Result<Algorithm> {
-    Algorithm::from_name(name).context("expected one of RFC 9421's names, such as rsa-v1_5-sha256")
+    // The spellings that `keygen --alg` takes.
+    let known = Algorithm::from_name(&name.to_ascii_lowercase());
+    let by_jose = || {
+        ALGORITHMS
+            .into_iter()
+            .chain([Algorithm::HmacSha256])
+            .find(|it| it.jose_name().eq_ignore_ascii_case(name))
+    };
+    known.or_else(by_jose).context("expected one of RFC 9421's names, such as rsa-v1_5-sha256")
 }

@@ -46,6 +46,14 @@ fn a_silent_upstream_is_a_504_and_a_silent_caller_a_408() {
     assert_has(&read_until(&mut proxy.open(stalled), "\r\n"), "408");
 }
 
+#[test]
+fn an_upstream_that_never_finishes_its_tls_handshake_is_given_up() {
+    let (folder, silent) = (Folder::new(), Scripted::new());
+    let settings = "connect_timeout_secs = 1\nupstream_timeout_secs = 3600";
+    let proxy = Proxy::observing(&folder, &silent.url().replace("http:", "https:"), settings);
+    assert_has(&read_until(&mut proxy.open(GET), "\r\n"), "504");
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn an_upload_that_keeps_moving_outlasts_the_upstream_timeout() {
     let folder = Folder::new();

@@ -59,9 +59,11 @@ fn a_secret_in_a_text_file_signs_for_a_party_that_has_it() {
     folder.write("secret.txt", "\u{feff}correct horse battery staple\r\n");
     let table = "[[httpsig]]\nname = 'hooks'\nsecret = { file = 'secret.txt' }";
     folder.write("site.toml", format!("origins = ['https://api.example']\n{table}"));
-    let head =
-        folder.head("--scheme httpsig --key secret.txt --alg hmac-sha256 --key-id k", "GET", "/");
-    assert_eq!(folder.verify_with("--config site.toml", head)["agent"], "httpsig:hooks");
+    for alg in ["hmac-sha256", "HMAC-SHA256", "hs256"] {
+        let flags = format!("--scheme httpsig --key secret.txt --alg {alg} --key-id k");
+        let head = folder.head(&flags, "GET", "/");
+        assert_eq!(folder.verify_with("--config site.toml", head)["agent"], "httpsig:hooks");
+    }
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use sha2::{Digest, Sha256};
 
 use super::Algorithm;
-use crate::resolve::Standing;
+use crate::standing::Standing;
 
 /// A room has this many sets of [`WAYS`] entries: 8,192 signatures in 264 KiB.
 const SETS: usize = 1024;

@@ -37,7 +37,12 @@ impl Secret {
     /// Whether `tag` is the whole HMAC of `message`, compared in constant time.
     #[must_use]
     pub fn verify(&self, message: &[u8], tag: &[u8]) -> bool {
-        self.sign(message)[..].ct_eq(tag).into()
+        let ([first, second], []) = tag.as_chunks() else { return false };
+        let ours = self.sign(message);
+        let (ours, _) = ours.as_chunks();
+        // `subtle` pays for each element that it compares, so they are made large.
+        let words = |halves: [[u8; 16]; 2]| halves.map(u128::from_ne_bytes);
+        words([ours[0], ours[1]]).ct_eq(&words([*first, *second])).into()
     }
 
     fn keyed(bytes: &[u8]) -> Self {
@@ -56,5 +61,23 @@ impl Eq for Secret {}
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret(..)")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_byte_of_a_tag_counts_and_so_does_its_length() {
+        let secret = Secret::generate();
+        let tag = secret.sign(b"message");
+        assert!(secret.verify(b"message", &tag));
+        for at in 0..tag.len() {
+            let mut changed = tag;
+            changed[at] ^= 1;
+            assert!(!secret.verify(b"message", &changed) && !secret.verify(b"message", &tag[..at]));
+            assert!(!secret.verify(b"message", &[&tag[..], &tag[..=at]].concat()));
+        }
     }
 }

@@ -96,6 +96,7 @@ impl KeySet {
     }
 
     /// Whether an entry with this `kid` was skipped because its algorithm is not implemented.
+    #[doc(hidden)]
     pub fn is_unsupported(&self, kid: &str) -> bool {
         let hash = Some(Sha256::digest(kid).into());
         self.0.skipped.iter().any(|it| it.unsupported == hash)
@@ -163,7 +164,8 @@ impl PublishedKey {
         self.expires
     }
 
-    /// Whether its `key_ops`, if it has any, include `verify`. Some directories say `sign` instead.
+    /// Whether its `key_ops`, if it has any, include `verify`. Some directories say `sign` instead,
+    /// so [`KeySet::find`] and [`in_force`](Self::in_force) do not ask this.
     pub fn may_verify(&self) -> bool {
         self.may_verify
     }

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 
 use super::reuse::Fact;
 use super::{Algorithm, KeyError, Secret, ed25519};
-use crate::resolve::Standing;
+use crate::standing::Standing;
 use crate::{Failure, Reason};
 
 /// A key that checks signatures: a public key, or a shared [`Secret`]. Cheap to clone.

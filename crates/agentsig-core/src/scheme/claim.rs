@@ -142,6 +142,7 @@ impl Claim {
     ///
     /// That lookup comes before the time and the allow-list, so it may ask only configured sources.
     /// Give this claim the signature's nonce, and the earliest start and end of the agents' windows.
+    #[doc(hidden)]
     #[must_use]
     pub fn provisional(mut self) -> Self {
         self.provisional = true;
@@ -150,6 +151,7 @@ impl Claim {
 
     /// Says that another scheme may accept this very signature, for an agent of its own. Where both
     /// say so, it passes under both in one request, and under neither in a later one.
+    #[doc(hidden)]
     #[must_use]
     pub fn shared(mut self) -> Self {
         self.shared = true;
@@ -158,6 +160,7 @@ impl Claim {
 
     /// Records the nonce under the key that verifies the signature, and not under the agent. It is
     /// for an id that is not signed but configured: renaming the agent would otherwise reopen replays.
+    #[doc(hidden)]
     #[must_use]
     pub fn with_nonce_by_key(mut self) -> Self {
         self.nonce_by_key = true;

@@ -5,6 +5,7 @@ use std::future::ready;
 use http::{HeaderMap, StatusCode};
 
 use super::Claim;
+use crate::failure::Enforcement;
 use crate::keys::VerifyingKey;
 use crate::resolve::Standing;
 use crate::sign::SignError;
@@ -60,6 +61,7 @@ impl Credential {
 
     /// Gives the claim that takes the place of a [provisional](Claim::provisional) one. It goes
     /// through every check.
+    #[doc(hidden)]
     #[must_use]
     pub fn for_claim(mut self, claim: Claim) -> Self {
         self.claim = Some(Box::new(claim));
@@ -107,6 +109,7 @@ impl Credential {
     }
 
     /// Like [`with_response_signer`](Self::with_response_signer), for a key that may have to wait.
+    #[doc(hidden)]
     #[must_use]
     pub fn with_async_response_signer(
         mut self,
@@ -124,17 +127,6 @@ impl fmt::Debug for Credential {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Credential").field("key", &self.key).finish_non_exhaustive()
     }
-}
-
-/// What an agent's owner wants done with failures in [`Mode::Optional`](crate::Mode::Optional).
-/// It never makes a failure a success.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Enforcement {
-    /// Refuse the request.
-    Refuse,
-    /// Pass it on without an agent.
-    Pass,
 }
 
 /// A response on its way to a verified agent, for a scheme to sign.

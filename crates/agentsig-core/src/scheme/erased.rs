@@ -31,13 +31,13 @@ pub(crate) trait AnyScheme: Send + Sync {
         lookup: Lookup,
         context: Context,
     ) -> BoxFuture<'a, Result<Credential, Failure>>;
-    fn refresh<'a>(
+    fn refetch<'a>(
         &'a self,
         claim: &'a Claim,
         failed: &'a Credential,
         context: Context,
     ) -> BoxFuture<'a, Option<Credential>>;
-    fn verified(&self, claim: &Claim, credential: &Credential, context: Context);
+    fn confirm(&self, claim: &Claim, credential: &Credential, context: Context);
     fn window_settings(&self) -> Option<String>;
     fn invite(&self, headers: &mut HeaderMap);
     fn code(&self, reason: Reason) -> Option<&'static str>;
@@ -84,17 +84,17 @@ impl<S: Scheme> AnyScheme for S {
         Box::pin(Scheme::resolve(self, claim, *lookup, context))
     }
 
-    fn refresh<'a>(
+    fn refetch<'a>(
         &'a self,
         claim: &'a Claim,
         failed: &'a Credential,
         context: Context,
     ) -> BoxFuture<'a, Option<Credential>> {
-        Box::pin(Scheme::refresh(self, claim, failed, context))
+        Box::pin(Scheme::refetch(self, claim, failed, context))
     }
 
-    fn verified(&self, claim: &Claim, credential: &Credential, context: Context) {
-        Scheme::verified(self, claim, credential, context);
+    fn confirm(&self, claim: &Claim, credential: &Credential, context: Context) {
+        Scheme::confirm(self, claim, credential, context);
     }
 
     fn window_settings(&self) -> Option<String> {

@@ -14,9 +14,10 @@ use http::{HeaderMap, HeaderName, Response, StatusCode};
 
 pub(crate) use self::claim::BodyRule;
 pub use self::claim::{BodyDigest, Claim};
-pub use self::credential::{Credential, Enforcement, OutgoingResponse};
+pub use self::credential::{Credential, OutgoingResponse};
 pub use self::refusal::Refusal;
 pub use self::validity::Validity;
+pub use crate::failure::Enforcement;
 use crate::resolve::Standing;
 use crate::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
 
@@ -64,7 +65,7 @@ pub trait Scheme: Send + Sync + 'static {
 
     /// Looks for the agent's key once more, after the signature did not match `failed`: the agent
     /// may have replaced a key that is cached. Any forger can cause this, so limit how often it fetches.
-    fn refresh(
+    fn refetch(
         &self,
         claim: &Claim,
         failed: &Credential,
@@ -75,7 +76,8 @@ pub trait Scheme: Send + Sync + 'static {
     }
 
     /// Told that the signature matches the credential's key, for a cache that keeps what works.
-    fn verified(&self, claim: &Claim, credential: &Credential, context: Context) {
+    /// The body and the nonce may not have been checked yet.
+    fn confirm(&self, claim: &Claim, credential: &Credential, context: Context) {
         let _ = (claim, credential, context);
     }
 

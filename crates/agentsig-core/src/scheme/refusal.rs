@@ -26,7 +26,7 @@ impl Refusal<'_> {
 
     /// The components that a rule requires and this request needs, by RFC 9421's names, for the
     /// challenge to ask for. Those that the signature had are among them, so that an answer keeps them.
-    pub fn missing(&self) -> impl Iterator<Item = &'static str> {
+    pub fn required_components(&self) -> impl Iterator<Item = &'static str> {
         self.failure.into_iter().flat_map(|it| &it.required).filter_map(|part| part.component())
     }
 

@@ -24,6 +24,7 @@ impl AnySigner {
     /// sent again in answer to it. A client calls this once for every response.
     ///
     /// A 429 with `Retry-After` is a rate limit and never a challenge, whatever else it carries.
+    #[must_use]
     pub fn review_response(
         &self,
         sent: RequestView<'_>,

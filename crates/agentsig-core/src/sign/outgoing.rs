@@ -3,11 +3,11 @@ use std::fmt;
 use http::header::{COOKIE, HOST};
 use http::request::Parts;
 use http::uri::Authority;
-use http::{Extensions, HeaderMap, HeaderValue, Uri};
+use http::{Extensions, HeaderMap, Uri};
 
 use super::error::{SignError, SignErrorKind};
 use crate::origin::host_and_port;
-use crate::{Clock, Origin, RequestView, SystemClock, UnixTime};
+use crate::{Clock, Origin, RequestView, SystemClock, UnixTime, fields};
 
 /// A request that is about to be signed.
 pub struct OutgoingRequest<'a> {
@@ -56,7 +56,8 @@ impl<'a> OutgoingRequest<'a> {
             })?;
             origin = Origin::new(origin.scheme() == "https", host, port);
         }
-        join_cookies(&mut head.headers);
+        // A signature joins a field's lines with a comma, but HTTP/2 joins these with a semicolon.
+        fields::join(&mut head.headers, COOKIE, b"; ", |line| !line.is_empty());
         Ok(Self { head, origin, body, now: SystemClock.now(), nonce: None, challenge: None })
     }
 
@@ -138,18 +139,4 @@ fn destination(uri: &Uri) -> Result<Origin, String> {
             Err("the URL is relative; give the whole of it, as in https://host/path".to_owned())
         }
     }
-}
-
-/// A signature joins a field's lines with a comma, but HTTP/2 joins those of `Cookie` with a
-/// semicolon (RFC 9113, 8.2.3).
-fn join_cookies(headers: &mut HeaderMap) {
-    let lines = headers.get_all(COOKIE);
-    if lines.iter().nth(1).is_none() {
-        return;
-    }
-    let cookies = lines.iter().map(|line| line.as_bytes().trim_ascii());
-    let joined = cookies.filter(|it| !it.is_empty()).collect::<Vec<_>>().join(&b"; "[..]);
-    let mut joined = HeaderValue::from_bytes(&joined).expect("its parts are header values");
-    joined.set_sensitive(lines.iter().any(HeaderValue::is_sensitive));
-    headers.insert(COOKIE, joined);
 }

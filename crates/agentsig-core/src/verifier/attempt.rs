@@ -14,6 +14,9 @@ pub(super) struct Attempt<T> {
     pub(super) state: Result<(Box<Claim>, T), Box<Rejected>>,
 }
 
+/// A request's signatures. Nearly always there is one, which then takes no allocation.
+pub(super) type Each<T> = smallvec::SmallVec<[T; 1]>;
+
 pub(super) type Failed = (Check, Failure);
 
 impl<T> Attempt<T> {

@@ -28,8 +28,19 @@ pub struct VerifierBuilder {
     map_refusal: Option<MapRefusal>,
 }
 
+impl Verifier {
+    /// Starts a verifier for requests to `origin`, such as `https://api.example.com`: the URL that
+    /// agents use, whatever proxies stand in between. Its first label may be `*`.
+    ///
+    /// Signatures are checked against the configured origins, and `Host` only picks among them.
+    /// Otherwise any site that an agent visits could replay its signature here.
+    pub fn builder(origin: impl Into<String>) -> VerifierBuilder {
+        VerifierBuilder::new(origin.into())
+    }
+}
+
 impl VerifierBuilder {
-    pub(super) fn new(origin: String) -> Self {
+    fn new(origin: String) -> Self {
         Self {
             origins: vec![origin],
             aliases: Vec::new(),
@@ -133,7 +144,7 @@ impl VerifierBuilder {
         Ok(Verifier(Arc::new(Config {
             origins,
             #[cfg(feature = "metrics")]
-            series: self.schemes.iter().map(|it| super::telemetry::Series::of(it.name())).collect(),
+            series: self.schemes.iter().map(|it| super::series::Series::of(it.name())).collect(),
             schemes: self.schemes.into(),
             headers: headers.into_iter().collect(),
             allowed,

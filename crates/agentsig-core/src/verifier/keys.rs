@@ -24,10 +24,13 @@ impl Config {
         };
         passed.insert(Check::Origin);
         let state = match self.find_key(scheme, &mut claim, lookup, &mut passed, patience).await {
-            Ok(credential) if matches!(claim.body, BodyRule::InBase(_)) => Ok((claim, credential)),
-            Ok(mut credential) => {
-                let checked = self.check_signature(scheme, &claim, &mut credential, patience).await;
-                match passed.step(Check::Signature, checked) {
+            Ok((credential, _)) if matches!(claim.body, BodyRule::InBase(_)) => {
+                Ok((claim, credential))
+            }
+            Ok((mut credential, context)) => {
+                let checked =
+                    self.check_signature(scheme, &claim, &mut credential, context, patience);
+                match passed.step(Check::Signature, checked.await) {
                     Ok(()) => Ok((claim, credential)),
                     Err(failed) => Err(reject(failed, Some(claim), Some(credential))),
                 }
@@ -44,7 +47,7 @@ impl Config {
         lookup: Lookup,
         passed: &mut Checks,
         patience: &Patience,
-    ) -> Result<Credential, Failed> {
+    ) -> Result<(Credential, Context), Failed> {
         let mut context = match claim.provisional {
             true => Context { now: self.clock.now(), standing: Standing::Named },
             false => self.check_locally(claim, passed)?,
@@ -63,7 +66,7 @@ impl Config {
             *claim = settled;
             context = self.check_locally(claim, passed)?;
         }
-        passed.step(Check::Key, self.usable(found, context))
+        Ok((passed.step(Check::Key, self.usable(found, context))?, context))
     }
 
     fn check_locally(&self, claim: &Claim, passed: &mut Checks) -> Result<Context, Failed> {
@@ -84,7 +87,7 @@ impl Config {
         }
     }
 
-    fn context(&self, claim: &Claim) -> Context {
+    pub(super) fn context(&self, claim: &Claim) -> Context {
         let named = self.named.contains(claim.agent_id());
         let standing = if named { Standing::Named } else { Standing::Stranger };
         Context { now: self.clock.now(), standing }
@@ -111,12 +114,12 @@ impl Config {
         scheme: usize,
         claim: &Claim,
         credential: &mut Credential,
+        context: Context,
         patience: &Patience,
     ) -> Result<(), Failure> {
         let Some(base) = &claim.base else {
             return Err(Failure::new(Reason::Unsupported, "the scheme gave no signature base"));
         };
-        let context = self.context(claim);
         let verify = |it: &Credential| {
             // With a nonce, a signature is good for one request only.
             let reuser = claim.nonce().is_none().then_some(it.standing);
@@ -137,7 +140,8 @@ impl Config {
             *credential = match first_match(credential.next.take().map(|next| *next)) {
                 Some(other) => other,
                 None => {
-                    let fresh = self.schemes[scheme].refresh(claim, credential, context);
+                    let fresh =
+                        self.schemes[scheme].refetch(claim, credential, self.context(claim));
                     let fresh = patience.bound(credential.standing, fresh).await.flatten();
                     first_match(fresh).ok_or(failure)?
                 }
@@ -146,7 +150,7 @@ impl Config {
         if credential.standing == Standing::Named {
             credential.key.favour();
         }
-        self.schemes[scheme].verified(claim, credential, context);
+        self.schemes[scheme].confirm(claim, credential, context);
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 mod attempt;
 mod body;
 mod builder;
+mod entry;
 mod keys;
 mod nested;
 mod origins;
@@ -8,19 +9,19 @@ mod parse;
 mod pipeline;
 mod refusal;
 mod retired;
+#[cfg(feature = "metrics")]
+mod series;
 mod spend;
 mod telemetry;
 mod waiting;
 
 use std::borrow::Cow;
-use std::collections::HashSet;
 use std::fmt;
-use std::future::{pending, ready};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderName, Request, Response};
+use http::{HeaderName, Response};
 
 pub(crate) use self::body::hash_chunks;
 pub use self::builder::VerifierBuilder;
@@ -30,7 +31,7 @@ pub use self::telemetry::{Timer, report};
 use crate::ids::AgentIds;
 use crate::nonce::AnyNonceStore;
 use crate::scheme::erased::AnyScheme;
-use crate::{Clock, Failure, Limits, Origin, UnixTime, Verdict};
+use crate::{Clock, Limits, Origin, UnixTime, Verdict};
 
 /// Decides who sent a request. Cheap to clone; clones share their nonce store.
 ///
@@ -46,81 +47,27 @@ struct Config {
     schemes: Arc<[Arc<dyn AnyScheme>]>,
     /// In the order of the schemes.
     #[cfg(feature = "metrics")]
-    series: Arc<[telemetry::Series]>,
+    series: Arc<[series::Series]>,
     /// Every scheme's headers, each once.
     headers: Vec<HeaderName>,
     /// `None` allows any agent.
     allowed: Option<AgentIds>,
-    named: HashSet<String>,
+    named: foldhash::HashSet<String>,
     nonces: AnyNonceStore,
     clock: Arc<dyn Clock>,
     limits: Limits,
     map_refusal: Option<MapRefusal>,
     retired: retired::Retired,
-    compared: Arc<nested::Compared>,
+    compared: Arc<Compared>,
 }
+
+/// The last outer store that was compared with ours, and whether the two share their records.
+#[derive(Default)]
+struct Compared(Mutex<Option<(AnyNonceStore, bool)>>);
 
 type MapRefusal = Arc<dyn Fn(&Verdict, Response<Bytes>) -> Response<Bytes> + Send + Sync>;
 
 impl Verifier {
-    /// Starts a verifier for requests to `origin`, such as `https://api.example.com`: the URL that
-    /// agents use, whatever proxies stand in between. Its first label may be `*`.
-    ///
-    /// Signatures are checked against the configured origins, and `Host` only picks among them.
-    /// Otherwise any site that an agent visits could replay its signature here.
-    pub fn builder(origin: impl Into<String>) -> VerifierBuilder {
-        VerifierBuilder::new(origin.into())
-    }
-
-    /// Verifies a request whose body is in memory, and records its nonces.
-    pub async fn verify(&self, request: &Request<Bytes>) -> Verdict {
-        let (mut head, ()) = Request::new(()).into_parts();
-        head.method = request.method().clone();
-        head.uri = request.uri().clone();
-        head.version = request.version();
-        head.headers = request.headers().clone();
-        head.extensions = request.extensions().clone();
-        let body = ready(Ok(std::slice::from_ref(request.body())));
-        self.run(&head, request.body().is_empty(), body).await
-    }
-
-    /// Verifies a request whose body has yet to be read, and records its nonces.
-    ///
-    /// `body` yields the whole body in chunks, within the [`limits`](Self::limits). It is polled
-    /// only if a signature covers the body and has passed every check that can come first. The request
-    /// counts as having a body, so [`Part::Body`](crate::Part::Body) is met only if the signature
-    /// covers it.
-    pub async fn verify_streaming<'b>(
-        &self,
-        head: &Parts,
-        body: impl Future<Output = Result<&'b [Bytes], Failure>> + Send,
-    ) -> Verdict {
-        self.run(head, false, body).await
-    }
-
-    async fn run<'b>(
-        &self,
-        head: &Parts,
-        is_empty: bool,
-        body: impl Future<Output = Result<&'b [Bytes], Failure>> + Send,
-    ) -> Verdict {
-        let timer = Timer::start();
-        let verdict = self.examine(head, pending()).await.conclude(is_empty, body).await;
-        report(&verdict, timer);
-        verdict
-    }
-
-    /// The verdict, if the request is plainly unsigned. This is the fast path for most traffic: it
-    /// neither waits nor allocates. On `None`, verify the request.
-    pub fn verify_unsigned(&self, head: &Parts) -> Option<Verdict> {
-        let mut schemes = self.0.schemes.iter();
-        if schemes.any(|it| it.detect(&head.headers) || it.demands_signature(head).is_some()) {
-            return None;
-        }
-        telemetry::report_unsigned();
-        Some(Verdict::new(self, head))
-    }
-
     /// The limits in force.
     pub fn limits(&self) -> &Limits {
         &self.0.limits

@@ -1,17 +1,13 @@
 //! A verifier inside another. It judges by its own settings, but the outer one's record of a nonce
 //! is no replay.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::PoisonError;
 use std::time::Duration;
 
 use super::Config;
 use crate::nonce::{AnyNonceStore, Nonce};
 use crate::scheme::Claim;
 use crate::{Failure, Reason, Verdict};
-
-/// The last outer store that was compared with ours, and whether the two share their records.
-#[derive(Default)]
-pub(super) struct Compared(Mutex<Option<(AnyNonceStore, bool)>>);
 
 impl Config {
     pub(super) async fn spend_inside(

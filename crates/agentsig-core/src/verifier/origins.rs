@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use http::HeaderValue;
 use http::header::HOST;
 use http::request::Parts;
 use http::uri::Authority;
@@ -14,6 +15,9 @@ pub(super) struct Origins {
     /// Never empty. A host may start with `*.`.
     origins: Vec<Origin>,
     aliases: Vec<(Authority, Origin)>,
+    /// What [`find`](Self::find) gives for each host as it was configured, which is how nearly every
+    /// request spells it.
+    spelled: foldhash::HashMap<Box<[u8]>, Origin>,
 }
 
 impl Origins {
@@ -22,7 +26,8 @@ impl Origins {
         aliases: &[(String, String)],
         allow_http: bool,
     ) -> Result<Self, ConfigError> {
-        let mut this = Self { origins: Vec::new(), aliases: Vec::new() };
+        let mut this =
+            Self { origins: Vec::new(), aliases: Vec::new(), spelled: Default::default() };
         for text in origins {
             let origin: Origin = text.parse()?;
             let same_host =
@@ -53,6 +58,12 @@ impl Origins {
             }
             this.aliases.push((alias, target));
         }
+        let hosts = this.origins.iter().filter_map(|origin| origin.authority().parse().ok());
+        let hosts = hosts.chain(this.aliases.iter().map(|(alias, _)| alias.clone()));
+        let found = |host: Authority| {
+            Some((host.as_str().as_bytes().into(), this.find(&host)?.into_owned()))
+        };
+        this.spelled = hosts.filter_map(found).collect();
         Ok(this)
     }
 
@@ -62,6 +73,13 @@ impl Origins {
     }
 
     pub(super) fn select(&self, head: &Parts) -> Result<Cow<'_, Origin>, Failure> {
+        match sole_host(head).and_then(|host| self.spelled.get(host)) {
+            Some(origin) => Ok(Cow::Borrowed(origin)),
+            None => self.search(head),
+        }
+    }
+
+    fn search(&self, head: &Parts) -> Result<Cow<'_, Origin>, Failure> {
         let malformed = |detail| Failure::new(Reason::Malformed, detail);
         let mut hosts = head.headers.get_all(HOST).iter();
         let host = hosts.next().map(|host| Authority::try_from(host.as_bytes()));
@@ -132,6 +150,17 @@ impl Origins {
     }
 }
 
+/// The host of a request that names one, in one spelling.
+fn sole_host(head: &Parts) -> Option<&[u8]> {
+    let authority = head.uri.authority().map(|authority| authority.as_str().as_bytes());
+    let mut lines = head.headers.get_all(HOST).iter().map(HeaderValue::as_bytes);
+    match (lines.next(), lines.next()) {
+        (None, _) => authority,
+        (Some(host), None) if authority.is_none_or(|it| it == host) => Some(host),
+        _ => None,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -158,6 +187,23 @@ mod tests {
         assert_eq!(select("http://shop.example/", &[]), shop);
         assert_eq!(select("https://shop.example/", &["shop.example:443"]), shop);
         assert_eq!(select("/", &["APP:8080"]), shop);
+    }
+
+    #[test]
+    fn the_shortcut_for_configured_spellings_decides_as_the_search_does() {
+        let configured = ["https://a.example", "https://b.example:8443", "https://*.c.example"];
+        let aliases = [("App", "https://a.example"), ("a.example", "https://d.c.example")];
+        let origins = origins(&configured, &aliases).unwrap();
+        let hosts = ["", "a.example", "b.example", "b.example:8443", "*.c.example", "App", "app"];
+        for number in 0..hosts.len().pow(3) {
+            let [target, lines @ ..] =
+                [0, 1, 2].map(|place| hosts[number / 7_usize.pow(place) % 7]);
+            let uri = if target.is_empty() { "/".into() } else { format!("https://{target}/") };
+            let lines = lines.into_iter().filter(|line| !line.is_empty());
+            let request = lines.fold(http::Request::get(uri), |it, line| it.header(HOST, line));
+            let (head, ()) = request.body(()).unwrap().into_parts();
+            assert_eq!(origins.select(&head), origins.search(&head), "{head:?}");
+        }
     }
 
     #[test]

@@ -4,20 +4,20 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
 use super::Config;
-use super::attempt::{Attempt, reject};
+use super::attempt::{Attempt, Each, reject};
 use crate::check::Checks;
 use crate::scheme::erased::{Lookup, Parsed};
 use crate::{Check, Failure, Reason, RequestView, fields};
 
 impl Config {
     /// Detects and parses, within the limits, and checks the origin.
-    pub(super) fn parse(&self, head: &Parts) -> Vec<Attempt<Lookup>> {
+    pub(super) fn parse(&self, head: &Parts) -> Each<Attempt<Lookup>> {
         let Some(first) = self.schemes.iter().position(|scheme| scheme.detect(&head.headers))
         else {
-            return Vec::new();
+            return Each::new();
         };
         let over_limit = |scheme, detail: String| {
-            vec![Attempt::parsed(scheme, Err(Failure::new(Reason::Malformed, detail)))]
+            [Attempt::parsed(scheme, Err(Failure::new(Reason::Malformed, detail)))].into()
         };
         let max = self.limits.max_header_bytes;
         if let Some(size) = self.oversize(&head.headers) {
@@ -38,7 +38,7 @@ impl Config {
         let origin = self.origins.select(head);
         let view = RequestView::new(origin.as_deref().unwrap_or(self.origins.first()), head);
         let max = self.limits.max_signatures;
-        let mut attempts = Vec::with_capacity(1);
+        let mut attempts = Each::new();
         for (index, scheme) in self.schemes.iter().enumerate().skip(first) {
             if index == first || scheme.detect(&head.headers) {
                 let most = (max - attempts.len()).saturating_add(1);

@@ -7,21 +7,23 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::request::Parts;
 
-use super::attempt::{Attempt, Failed, reject};
+use super::attempt::{Attempt, Each, Failed, reject};
 use super::body::Body;
-use super::waiting::{Patience, Waited, for_all};
+use super::waiting::{Patience, Waited};
 use super::{Config, Verifier};
 use crate::agent::Proof;
 use crate::check::Checks;
 use crate::resolve::Standing;
 use crate::scheme::{BodyRule, Claim, Credential};
-use crate::{Check, Failure, Reason, SignatureVerdict, UnseenBody, Verdict, VerifiedAgent, fields};
+use crate::{
+    Check, Failure, Reason, SignatureVerdict, UnseenBody, Verdict, VerifiedAgent, fields, join,
+};
 
 /// A request that has been through every step that needs no body.
 pub struct Examination<'r> {
     verifier: &'r Verifier,
     head: &'r Parts,
-    attempts: Vec<Attempt<Credential>>,
+    attempts: Each<Attempt<Credential>>,
     waited: Waited,
     /// Once it has been looked up.
     demanded_by: Option<Option<usize>>,
@@ -49,7 +51,13 @@ impl Verifier {
     ) -> Examination<'r> {
         let (config, patience, mut waited) = (&*self.0, Patience::default(), Waited::default());
         let lookups = pin!(async {
-            let attempts = for_all(config.parse(head), |it| config.identify(it, &patience)).await;
+            let mut parsed = config.parse(head);
+            let attempts: Each<_> = match parsed.len() {
+                1 => [config.identify(parsed.remove(0), &patience).await].into(),
+                _ => join::all(parsed.into_iter().map(|it| config.identify(it, &patience)))
+                    .await
+                    .into(),
+            };
             let none_left = attempts.iter().all(|attempt| attempt.state.is_err());
             (attempts, if none_left { Some(config.demanded_by(head).await) } else { None })
         });
@@ -94,13 +102,16 @@ impl Examination<'_> {
         }
         // Nonces wait for every signature, so that none is recorded while a body is still arriving.
         let has_body = unseen || !is_empty;
-        let mut signatures = Vec::with_capacity(proven.len());
+        let mut signatures = Each::with_capacity(proven.len());
         for attempt in proven {
             let concluded = config.conclude(attempt, head, has_body, &signatures).await;
             signatures.push(concluded);
         }
         let mut verdict = Verdict::new(self.verifier, head);
-        verdict.signatures = (!signatures.is_empty()).then(|| signatures.into());
+        verdict.signatures = match signatures.into_inner() {
+            Ok(only) => Some(Arc::new(only)),
+            Err(others) => (!others.is_empty()).then(|| others.into_vec().into()),
+        };
         verdict.addressed = config.schemes.iter().position(|it| it.is_addressed(&head.headers));
         verdict.joined_cookies = verdict.agent().is_some() && fields::has_split_cookies(head);
         if verdict.agent().is_none() {
@@ -133,8 +144,10 @@ impl Config {
                         claim.base = Some(build(&hash));
                         // The body has been read, so waiting holds up nobody else.
                         let patience = Patience::default();
-                        let checked =
-                            pin!(self.check_signature(*scheme, claim, credential, &patience));
+                        let context = self.context(claim);
+                        let checked = pin!(
+                            self.check_signature(*scheme, claim, credential, context, &patience)
+                        );
                         passed.step(Check::Signature, waited.during(checked, None).await)
                     }
                     Err(failed) => Err(failed),

@@ -16,27 +16,6 @@ impl Timer {
     }
 }
 
-/// A scheme's series for verified requests, made once since the macros would allocate each time.
-#[cfg(feature = "metrics")]
-pub(super) struct Series {
-    verified: metrics::Key,
-    duration: metrics::Key,
-}
-
-#[cfg(feature = "metrics")]
-impl Series {
-    pub(super) fn of(scheme: &'static str) -> Self {
-        let labels = [("outcome", "verified"), ("scheme", scheme), ("reason", "none")];
-        Self {
-            verified: metrics::Key::from_parts("agentsig_requests_total", &labels),
-            duration: metrics::Key::from_parts(
-                "agentsig_verify_duration_seconds",
-                &[("scheme", scheme)],
-            ),
-        }
-    }
-}
-
 /// Logs and counts a verdict, once the rules have had their say.
 pub fn report(verdict: &Verdict, timer: Timer) {
     verdict.signatures().iter().for_each(|signature| log(signature, verdict.rule()));

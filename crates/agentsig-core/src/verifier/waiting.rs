@@ -1,7 +1,7 @@
 //! How a request waits for its lookups: all at once, and against one clock.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -61,31 +61,4 @@ impl Patience {
             polled => polled.map(Some),
         })
     }
-}
-
-/// Runs `step` on all `items` concurrently, and keeps their order.
-pub(super) async fn for_all<T, F: Future>(
-    mut items: Vec<T>,
-    step: impl Fn(T) -> F,
-) -> Vec<F::Output> {
-    if items.len() == 1
-        && let Some(only) = items.pop()
-    {
-        return vec![pin!(step(only)).await];
-    }
-    let mut running: Vec<_> = items.into_iter().map(|item| (Box::pin(step(item)), None)).collect();
-    poll_fn(|cx| {
-        for (future, output) in running.iter_mut().filter(|(_, output)| output.is_none()) {
-            if let Poll::Ready(ready) = future.as_mut().poll(cx) {
-                *output = Some(ready);
-            }
-        }
-        if running.iter().all(|(_, output)| output.is_some()) {
-            Poll::Ready(())
-        } else {
-            Poll::Pending
-        }
-    })
-    .await;
-    running.into_iter().filter_map(|(_, output)| output).collect()
 }

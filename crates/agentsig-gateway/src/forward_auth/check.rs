@@ -4,11 +4,11 @@
 //! gateway's convention demands it, since a configuration that forgets it then fails at once. What is
 //! optional comes in the check's own path, which no caller has a say in.
 
-use agentsig_config::internal::Gateway;
-use http::header::{CONTENT_LENGTH, COOKIE, HOST};
+use agentsig_config::internal::{Gateway, join_split_cookies};
+use http::header::{CONTENT_LENGTH, HOST};
 use http::request::Parts;
 use http::uri::{Authority, PathAndQuery};
-use http::{HeaderMap, HeaderValue, Method, Uri, Version};
+use http::{HeaderMap, HeaderValue, Method, Uri};
 
 use super::convention::{Convention, Fact, names};
 
@@ -62,9 +62,8 @@ pub(super) fn rebuild(
         Shown::Unseen(Some(length)) => check.headers.insert(CONTENT_LENGTH, length.into()),
         Shown::Unseen(None) => check.headers.remove(CONTENT_LENGTH),
     };
-    if check.version == Version::HTTP_2 {
-        join_cookies(&mut check.headers);
-    }
+    // The gateway's own HTTP/2 client may have split them.
+    join_split_cookies(check);
     Ok(shown)
 }
 
@@ -141,16 +140,6 @@ fn shown(gateway: Gateway, check: &Parts, has_body: bool) -> Result<Shown, Uncle
                 Err(_) => Err(Unclear::Request("the request's body needs a Content-Length".into())),
             },
         },
-    }
-}
-
-/// The gateway's own HTTP/2 client may have split them.
-fn join_cookies(headers: &mut HeaderMap) {
-    let lines: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
-    if lines.len() > 1
-        && let Ok(joined) = HeaderValue::from_bytes(&lines.join(&b"; "[..]))
-    {
-        headers.insert(COOKIE, joined);
     }
 }
 

@@ -2,11 +2,10 @@
 //! headers as they came, and overwrites none but ours.
 
 use agentsig::Verdict;
-use agentsig_config::internal::{Gateway, overrides_method};
+use agentsig_config::internal::{Gateway, fold, overrides_method};
 use http::{HeaderMap, HeaderName};
 
 use super::check::{Unclear, setup};
-use crate::forwarding::fold;
 use crate::identity::{Field, is_reserved};
 
 /// Each of several signers may add a line to these, and the application has no need of them.

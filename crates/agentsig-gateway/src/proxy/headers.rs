@@ -4,13 +4,13 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use agentsig::Origin;
-use agentsig_config::internal::overrides_method;
-use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRAILER, TRANSFER_ENCODING};
+use agentsig_config::internal::{fold, join_split_cookies, overrides_method};
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER, TRANSFER_ENCODING};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 
 use crate::forwarding::{
-    X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, fold, is_forwarding,
+    X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, is_forwarding, is_forwarding_folded,
 };
 use crate::hops::{HOP_BY_HOP, remove_hop_by_hop, remove_where, tokens};
 use crate::identity::{Field, is_reserved};
@@ -64,6 +64,7 @@ pub fn unforwardable(head: &Parts) -> Option<(StatusCode, &'static str)> {
 
 /// Turns a caller's headers into those for an HTTP/1.1 upstream.
 pub fn prepare_request(head: &mut Parts, facts: &Facts<'_>) {
+    join_split_cookies(head);
     let (headers, covered) = (&mut head.headers, facts.covered);
     let takes_trailers = tokens(headers, &TE).any(|coding| coding == "trailers");
     if headers.contains_key(TRANSFER_ENCODING) {
@@ -72,13 +73,13 @@ pub fn prepare_request(head: &mut Parts, facts: &Facts<'_>) {
     remove_hop_by_hop(headers, |name| is_protected(name, covered));
     // A signature does not make its signer a proxy. Nor does a trusted proxy respell its headers:
     // it has passed those on from its own caller.
-    let may_pass =
-        |name: &str| name == X_FORWARDED_FOR || (facts.peer.is_trusted && fold(name) == name);
     let shadowed = folded_fields(covered);
     remove_where(headers, |name| {
+        let folded = fold(name);
+        let may_pass = || name == X_FORWARDED_FOR || (facts.peer.is_trusted && folded == name);
         is_reserved(name)
-            || is_impostor(name, covered, &shadowed)
-            || (is_forwarding(name) && !may_pass(name))
+            || is_impostor(name, &folded, covered, &shadowed)
+            || (is_forwarding_folded(&folded) && !may_pass())
     });
     let trailers = tokens(headers, &TRAILER).filter(|name| is_allowed_trailer(name, covered));
     let trailers: Vec<_> = trailers.map(Cow::into_owned).collect();
@@ -101,9 +102,6 @@ pub fn prepare_request(head: &mut Parts, facts: &Facts<'_>) {
     if let Some(authority) = head.uri.authority().filter(|_| !headers.contains_key(HOST)) {
         set(headers, HOST, authority.as_str());
     }
-    if head.version == Version::HTTP_2 && headers.contains_key(COOKIE) {
-        join(headers, COOKIE, "; ", None);
-    }
     set_forwarding(headers, facts);
     for (name, value) in facts.identity {
         if let Some(value) = value {
@@ -118,7 +116,7 @@ pub fn prepare_trailers(trailers: &mut HeaderMap, covered: &[&str]) {
 }
 
 fn set_forwarding(headers: &mut HeaderMap, &Facts { origin, peer, .. }: &Facts<'_>) {
-    join(headers, X_FORWARDED_FOR, ", ", Some(&peer.address.to_canonical().to_string()));
+    append_client(headers, &address_text(peer.address));
     if let Some(origin) = origin {
         set(headers, X_FORWARDED_PROTO, origin.scheme());
         set(headers, X_FORWARDED_HOST, origin.authority());
@@ -129,10 +127,16 @@ fn set_forwarding(headers: &mut HeaderMap, &Facts { origin, peer, .. }: &Facts<'
 
 /// Whether a server could let this unsigned header stand for something that is signed, or that
 /// frames the request. `shadowed` is the [`folded_fields`] of `covered`.
-fn is_impostor(name: &str, covered: &[&str], shadowed: &[Cow<'_, str>]) -> bool {
-    let folded = fold(name);
-    let shadows = shadowed.contains(&folded)
-        || (folded != name && (is_protected(&folded, &[]) || HOP_BY_HOP.contains(&&*folded)))
+#[expect(clippy::ptr_arg, reason = "only a name that folding has changed is owned")]
+fn is_impostor(
+    name: &str,
+    folded: &Cow<'_, str>,
+    covered: &[&str],
+    shadowed: &[Cow<'_, str>],
+) -> bool {
+    let is_respelled = matches!(folded, Cow::Owned(_));
+    let shadows = shadowed.contains(folded)
+        || (is_respelled && (is_protected(folded, &[]) || HOP_BY_HOP.contains(&&**folded)))
         || (overrides_method(name) && covers(covered, "@method"));
     shadows && !covers(covered, name)
 }
@@ -164,20 +168,30 @@ fn without_parameters(component: &str) -> &str {
 /// Some servers merge trailers into the headers.
 fn is_allowed_trailer(name: &str, covered: &[&str]) -> bool {
     !(is_reserved(name)
-        || is_impostor(name, covered, &folded_fields(covered))
+        || is_impostor(name, &fold(name), covered, &folded_fields(covered))
         || is_protected(name, covered)
         || is_forwarding(name))
 }
 
-/// Makes one line of a header's lines, and of `last`.
-fn join(headers: &mut HeaderMap, name: HeaderName, separator: &str, last: Option<&str>) {
-    if let Some(only) = last.filter(|_| !headers.contains_key(&name)) {
-        return set(headers, name, only);
+/// For an IPv4 address, `Display` would be a noticeable part of a request's cost.
+fn address_text(address: IpAddr) -> String {
+    let IpAddr::V4(address) = address.to_canonical() else { return address.to_string() };
+    let mut text = String::with_capacity(16);
+    for octet in address.octets() {
+        text.extend([itoa::Buffer::new().format(octet), "."]);
     }
-    let lines = headers.get_all(&name).iter().map(HeaderValue::as_bytes);
-    let joined =
-        lines.chain(last.map(str::as_bytes)).collect::<Vec<_>>().join(separator.as_bytes());
-    set(headers, name, joined);
+    text.pop();
+    text
+}
+
+/// Makes one line of `X-Forwarded-For`, with `client` at its end.
+fn append_client(headers: &mut HeaderMap, client: &str) {
+    let lines = headers.get_all(X_FORWARDED_FOR).iter().map(HeaderValue::as_bytes);
+    let earlier: Vec<_> = lines.flat_map(|line| [line, b", "]).collect();
+    match earlier.is_empty() {
+        true => set(headers, X_FORWARDED_FOR, client),
+        false => set(headers, X_FORWARDED_FOR, [&earlier.concat(), client.as_bytes()].concat()),
+    }
 }
 
 /// Every value here is a constant, an address, or made of header values, so it is a valid one.

@@ -1,7 +1,7 @@
 //! Who may have how many connections to the upstream.
 //!
-//! A caller that does not read its response keeps a connection for as long as it likes, and over
-//! HTTP/2 it can keep a hundred. So a quarter of them is for named agents alone.
+//! A caller that reads its response slowly keeps a connection for long, and over HTTP/2 it can keep
+//! a hundred. So a quarter of them is for named agents alone.
 
 use std::sync::Arc;
 

@@ -4,9 +4,9 @@
 //! request. With one host and HTTP/1.1, a stack of idle connections is enough.
 
 use std::error::Error;
-use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
+use std::{fmt, io};
 
 use agentsig::BoxError;
 use anyhow::Result;
@@ -15,7 +15,7 @@ use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::connect::HttpConnector;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 use tower::ServiceExt;
 
 use super::upload::Upload;
@@ -26,6 +26,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 pub(super) struct Pool {
     connector: HttpsConnector<HttpConnector>,
     origin: Uri,
+    connect_timeout: Duration,
     idle: Arc<Idle>,
 }
 
@@ -34,10 +35,14 @@ pub(super) struct Pool {
 struct Idle(Mutex<Vec<(SendRequest<Upload>, Instant)>>);
 
 impl Pool {
-    pub(super) fn new(connector: HttpsConnector<HttpConnector>, origin: Uri) -> Self {
+    pub(super) fn new(
+        connector: HttpsConnector<HttpConnector>,
+        origin: Uri,
+        connect_timeout: Duration,
+    ) -> Self {
         let idle = Arc::default();
         tokio::spawn(close_unused(Arc::downgrade(&idle)));
-        Self { connector, origin, idle }
+        Self { connector, origin, connect_timeout, idle }
     }
 
     /// Sends a request that has its `Host`, and only a path and query for its URI. It is sent once
@@ -63,7 +68,11 @@ impl Pool {
     }
 
     async fn connect(&self) -> Result<SendRequest<Upload>> {
-        let stream = self.connector.clone().oneshot(self.origin.clone()).await;
+        // The connector's own timeout leaves out the name lookup and the TLS handshake.
+        let connecting = self.connector.clone().oneshot(self.origin.clone());
+        let stream = timeout(self.connect_timeout, connecting).await;
+        let stream =
+            stream.unwrap_or_else(|_| Err(io::Error::from(io::ErrorKind::TimedOut).into()));
         // A head in one buffer goes out by `send`, which costs the kernel less than `writev`.
         let handshake =
             http1::Builder::new().writev(false).handshake(stream.map_err(CannotConnect)?);

@@ -54,7 +54,7 @@ impl Upstream {
             .https_or_http()
             .enable_http1()
             .wrap_connector(tcp);
-        let pool = Pool::new(connector, origin.to_string().parse()?);
+        let pool = Pool::new(connector, origin.to_string().parse()?, settings.connect_timeout);
         Ok(Self(Arc::new(Inner { pool, timeout: settings.upstream_timeout, places })))
     }
 

@@ -8,7 +8,7 @@ use agentsig_config::internal::Listening;
 use crate::role::Role;
 
 /// For lookups, Redis, the admin listener and files. Every lookup that the default limits allow
-/// at once can have two sockets.
+/// at once can have two sockets. One whose name servers are silent takes six for each of them.
 const MAX_RESERVE: u64 = 2560;
 
 /// Raises the limit as far as the system lets us, and gives it.

@@ -83,6 +83,9 @@ impl Rate {
         let burst =
             self.burst.map_or(Some(requests), NonZeroU32::new).ok_or_else(|| none("burst"))?;
         let interval = self.per / requests.get();
+        if interval.is_zero() && !self.per.is_zero() {
+            return Err(("requests", "a rate can be at most a billion requests a second".into()));
+        }
         let quota = Quota::with_period(interval).filter(|_| self.per <= ledger::MAX_REFILL);
         let quota = quota
             .ok_or(("per_secs", "the period must be over zero, and at most ten years".into()))?;

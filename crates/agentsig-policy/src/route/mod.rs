@@ -4,10 +4,11 @@ mod pattern;
 mod readings;
 
 use std::borrow::Cow;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use agentsig_core::internal::overrides_method;
 use agentsig_core::{Origin, Verdict};
+use foldhash::HashMap;
 use http::request::Parts;
 
 pub(crate) use self::pattern::{Route, Written};
@@ -60,7 +61,7 @@ impl<'r> Target<'r> {
 
 impl Routes {
     pub(crate) fn new(routes: Vec<Route>) -> Self {
-        let (mut by_stem, mut lengths) = (HashMap::<_, Vec<_>>::new(), Vec::new());
+        let (mut by_stem, mut lengths) = (HashMap::<_, Vec<_>>::default(), Vec::new());
         for (index, route) in routes.iter().enumerate() {
             for (position, path) in route.paths.iter().enumerate() {
                 let stem = without_final_slash(&fold(&path.stem)).to_vec();

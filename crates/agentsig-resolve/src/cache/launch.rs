@@ -109,7 +109,7 @@ impl<L: Lookup> Launcher<L> {
     }
 
     pub(super) fn error(&self, name: &str, cause: ResolveError) -> ResolveError {
-        let unusable = cause.unusable_document();
+        let unusable = cause.is_unusable_document();
         let verb = if unusable { "use" } else { "get" };
         let message = format!("cannot {verb} {}: {cause}", self.lookup.describe(name));
         let error = ResolveError::new(printable(&message)).with_unusable_document(unusable);

@@ -134,7 +134,7 @@ impl<R: KeyResolver> Scheme for Aip<R> {
         Ok(credential(secret, lookup))
     }
 
-    async fn refresh(
+    async fn refetch(
         &self,
         claim: &Claim,
         failed: &Credential,

@@ -10,7 +10,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
-use crate::common::{around_hex, header_value, malformed, single, unsupported};
+use crate::common::{around_hex, has_any, header_value, malformed, singles, unsupported};
 use crate::rfc3339;
 
 pub(super) static VERSION: HeaderName = HeaderName::from_static("x-aip-version");
@@ -20,9 +20,9 @@ pub(super) static NONCE: HeaderName = HeaderName::from_static("x-aip-nonce");
 pub(super) static SIGNATURE: HeaderName = HeaderName::from_static("x-aip-signature");
 
 pub(super) const WINDOW: Duration = Duration::from_secs(300);
-/// The same algorithm under two numbers. We send the first.
 /// `v1=` and 32 bytes in base64. A text with no room to spare becomes a header without a copy.
 const SIGNATURE_LEN: usize = 47;
+/// The same algorithm under two numbers. We send the first.
 const VERSIONS: [&str; 2] = ["0.1", "1.0"];
 
 /// The headers of a request or a response.
@@ -38,23 +38,23 @@ pub(super) struct Headers<'a> {
 impl<'a> Headers<'a> {
     /// Unrelated webhooks use `X-AIP-Signature` too, so that one does not count.
     pub(super) fn detect(headers: &HeaderMap) -> bool {
-        headers.contains_key(&KEY_ID) || headers.contains_key(&VERSION)
+        has_any(headers, [&KEY_ID, &VERSION])
     }
 
     pub(super) fn parse(headers: &'a HeaderMap) -> Result<Self, Failure> {
-        let version = single(headers, &VERSION)?;
+        let [version, timestamp, signature, given_key_id, given_nonce] =
+            singles(headers, [&VERSION, &TIMESTAMP, &SIGNATURE, &KEY_ID, &NONCE]);
+        let version = version()?;
         let version = VERSIONS.into_iter().find(|&known| known == version);
         let version = version.ok_or_else(|| unsupported("x-aip-version is neither 0.1 nor 1.0"))?;
-        let timestamp = single(headers, &TIMESTAMP)?;
+        let timestamp = timestamp()?;
         let time = rfc3339::parse(timestamp)
             .ok_or_else(|| malformed("x-aip-timestamp is not RFC 3339"))?;
-        let signature =
-            single(headers, &SIGNATURE)?.strip_prefix("v1=").and_then(text::decode_base64);
+        let signature = signature()?.strip_prefix("v1=").and_then(text::decode_base64);
         let signature = signature.filter(|bytes| bytes.len() == 32);
         let signature = signature
             .ok_or_else(|| malformed("x-aip-signature is not v1= and 32 bytes in base64"))?;
-        let (key_id, nonce) =
-            (key_id(single(headers, &KEY_ID)?)?, nonce(single(headers, &NONCE)?)?);
+        let (key_id, nonce) = (key_id(given_key_id()?)?, nonce(given_nonce()?)?);
         Ok(Self { version, key_id, time, nonce, signature, timestamp })
     }
 
@@ -97,7 +97,7 @@ impl Content<'_> {
         STANDARD.encode_string(tag, &mut signature);
         headers.insert(&VERSION, const { HeaderValue::from_static(VERSIONS[0]) });
         headers.insert(&KEY_ID, header_value(key_id)?);
-        headers.insert(&TIMESTAMP, header_value(&*timestamp)?);
+        headers.insert(&TIMESTAMP, header_value(timestamp)?);
         headers.insert(&NONCE, header_value(nonce)?);
         headers.insert(&SIGNATURE, header_value(signature)?);
         Ok(())
@@ -135,7 +135,7 @@ fn nonce(text: &str) -> Result<&str, Failure> {
 }
 
 fn visible<'a>(text: &'a str, len: RangeInclusive<usize>, what: &str) -> Result<&'a str, Failure> {
-    if len.contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic()) {
+    if len.contains(&text.len()) && text.bytes().fold(true, |all, it| all & it.is_ascii_graphic()) {
         return Ok(text);
     }
     Err(malformed(format!(

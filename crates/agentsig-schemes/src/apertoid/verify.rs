@@ -12,7 +12,7 @@ use super::dns::Dns;
 use super::name::{self, AgentName};
 use super::wire::{APERTOID_SIGNATURE, Header};
 use super::{NAME, Policy};
-use crate::common::{require_source, single};
+use crate::common::{has_any, require_source, single};
 
 /// Verifies ApertoID. Mistakes in these settings are reported when the verifier is built.
 #[must_use]
@@ -122,7 +122,7 @@ impl<R: KeyResolver> Scheme for ApertoId<R> {
     }
 
     fn detect(&self, headers: &HeaderMap) -> bool {
-        headers.contains_key(&APERTOID_SIGNATURE)
+        has_any(headers, [&APERTOID_SIGNATURE])
     }
 
     fn parse(
@@ -142,7 +142,7 @@ impl<R: KeyResolver> Scheme for ApertoId<R> {
         self.credential(&lookup.agent, lookup.url, context).await
     }
 
-    async fn refresh(
+    async fn refetch(
         &self,
         _: &Claim,
         failed: &Credential,

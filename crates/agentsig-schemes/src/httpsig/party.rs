@@ -100,7 +100,8 @@ impl Party {
     }
 
     /// Sets what a signature must cover, such as `@method`, `date` or `@query-param;name="id"`.
-    /// `@target-uri` counts for each of its parts.
+    /// `@target-uri` counts for each of its parts. The list replaces the default, where Web Bot
+    /// Auth's adds to what that scheme demands.
     ///
     /// The default is `@method`, `@authority` and `@path`. With a list that has these three, the
     /// query and the body must be covered too if the request has any. A shorter list asks for
@@ -172,17 +173,20 @@ impl Party {
     }
 
     /// The party's name, which is its id without `httpsig:`.
+    #[doc(hidden)]
     pub fn name(&self) -> &str {
         &self.id[ID_PREFIX.len()..]
     }
 
     /// Its keys, if they are pinned.
+    #[doc(hidden)]
     pub fn pinned_keys(&self) -> Option<&KeySet> {
         let Keys::Pinned(keys) = &self.keys else { return None };
         Some(keys)
     }
 
     /// The URL of its keys, if they are fetched.
+    #[doc(hidden)]
     pub fn keys_url(&self) -> Option<&str> {
         let Keys::At(url) = &self.keys else { return None };
         Some(url.as_str())

@@ -108,7 +108,7 @@ impl HttpSigSigner {
     }
 
     /// Sends no `alg`, for servers that take the algorithm from the key and refuse the parameter.
-    pub fn without_algorithm(mut self) -> Self {
+    pub fn without_alg(mut self) -> Self {
         self.sends_algorithm = false;
         self
     }

@@ -137,7 +137,7 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
         }
     }
 
-    async fn refresh(
+    async fn refetch(
         &self,
         claim: &Claim,
         failed: &Credential,

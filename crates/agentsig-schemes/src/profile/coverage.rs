@@ -108,11 +108,11 @@ pub(crate) fn ask_for_missing(
     usual: &[&'static str],
     headers: &mut HeaderMap,
 ) {
-    if refusal.missing().next().is_none() {
+    if refusal.required_components().next().is_none() {
         return;
     }
     let mut components = Vec::new();
-    let names = usual.iter().copied().chain(refusal.missing());
+    let names = usual.iter().copied().chain(refusal.required_components());
     super::sign::add(&mut components, names.filter_map(|name| Component::new(name).ok()));
     // Names that made components make a valid header.
     let _ = SignatureParams::new(components)

@@ -14,7 +14,7 @@ use serde_json::json;
 use super::NAME;
 use super::certificate::{Certificate, Fields, key_mismatch, namespace_mismatch};
 use super::wire::{self, AGENT_CERT, AGENT_KEY, DID_PREFIX, NAMESPACE, SUBJECT};
-use crate::common::{malformed, require_source, single};
+use crate::common::{has_any, malformed, require_source, single};
 use crate::memo::Memo;
 use crate::profile::coverage;
 use crate::profile::ownership::{self, Profile};
@@ -155,7 +155,7 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
     }
 
     fn detect(&self, headers: &HeaderMap) -> bool {
-        headers.contains_key(&AGENT_CERT) || headers.contains_key(&NAMESPACE)
+        has_any(headers, [&AGENT_CERT, &NAMESPACE])
     }
 
     fn parse(

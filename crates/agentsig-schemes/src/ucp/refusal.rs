@@ -40,7 +40,7 @@ pub(super) fn code(reason: Reason) -> Option<&'static str> {
 
 /// A lookup's failure, with UCP's status in place of the 503 that other schemes give.
 pub(super) fn of_lookup(error: ResolveError) -> Failure {
-    let (code, status) = match error.unusable_document() {
+    let (code, status) = match error.is_unusable_document() {
         true => (MALFORMED, StatusCode::UNPROCESSABLE_ENTITY),
         false => (UNREACHABLE, StatusCode::FAILED_DEPENDENCY),
     };

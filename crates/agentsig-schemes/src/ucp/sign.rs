@@ -108,7 +108,7 @@ impl UcpSigner {
         mut self,
         resolver: impl KeyResolver,
     ) -> Result<Self, ConfigError> {
-        require_source(&resolver, Source::KeySet, "ucp: the resolver fetches no profiles")?;
+        require_source(&resolver, Source::KeyFormats, "ucp: the resolver fetches no profiles")?;
         self.responses = Some(BusinessKeys::fetched_by(resolver));
         Ok(self)
     }

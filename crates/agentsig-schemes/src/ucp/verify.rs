@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderName, Response};
 use super::keys::Choice;
 use super::wire::{self, ID_PREFIX, IDEMPOTENCY_KEY, ProfileUrl, WELL_KNOWN_PATH};
 use super::{NAME, Ucp, refusal};
-use crate::common::{malformed, single, uncovered};
+use crate::common::{has_any, malformed, single, uncovered};
 use crate::profile::coverage::{self, TARGET};
 use crate::profile::keys::{self, Published};
 use crate::profile::ownership::{self, Profile, SIGNATURE_AGENT, UCP_AGENT};
@@ -61,7 +61,7 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
     }
 
     fn detect(&self, headers: &HeaderMap) -> bool {
-        headers.contains_key(&UCP_AGENT)
+        has_any(headers, [&UCP_AGENT])
     }
 
     fn is_addressed(&self, headers: &HeaderMap) -> bool {
@@ -102,7 +102,7 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
         picked
     }
 
-    async fn refresh(
+    async fn refetch(
         &self,
         claim: &Claim,
         failed: &Credential,
@@ -113,7 +113,7 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
         self.pick(&keys, false, claim, sent, context.now()).ok()
     }
 
-    fn verified(&self, claim: &Claim, credential: &Credential, context: Context) {
+    fn confirm(&self, claim: &Claim, credential: &Credential, context: Context) {
         if let Some(Lookup { profile, .. }) = self.fetched_for(claim, credential) {
             let query = Query::KeySet(profile.as_str(), KeyFormat::Profile);
             self.resolver.confirm(query, context.standing());
@@ -145,7 +145,7 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
     fn validate(&self) -> Result<(), ConfigError> {
         let mistake = match &self.mistake {
             Some(mistake) => mistake,
-            None if self.pinned.is_empty() && !self.resolver.serves(Source::KeySet) => {
+            None if self.pinned.is_empty() && !self.resolver.serves(Source::KeyFormats) => {
                 "there are no pinned keys, and the resolver fetches no profiles"
             }
             None => return Ok(()),

@@ -30,7 +30,7 @@ impl Details {
     /// The agent's identifier as the IETF's draft defines it: the URL that its keys are fetched
     /// from, less any query, or with no URL, the key's thumbprint. Use it to compare notes with
     /// other verifiers. agentsig's own settings take the agent's id.
-    pub fn identifier(&self) -> &str {
+    pub fn draft_identifier(&self) -> &str {
         match self.directory.as_deref().or(self.url.as_ref().map(AgentUrl::directory)) {
             Some(url) => url.split_once('?').map_or(url, |(before, _)| before),
             None => self.key.thumbprint().unwrap_or_default(),
@@ -93,7 +93,7 @@ impl<R: KeyResolver> WebBotAuth<R> {
     }
 
     /// Tells the resolver that the URL is really this agent's.
-    pub(super) fn confirm(&self, claim: &Claim, details: &Details, context: Context) {
+    pub(super) fn confirm_url(&self, claim: &Claim, details: &Details, context: Context) {
         if let Place::Fetched(directory, _) = self.place(claim, details.url(), context) {
             self.resolver.confirm(self.query(directory), self.standing(claim, context));
         }

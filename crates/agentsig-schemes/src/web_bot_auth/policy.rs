@@ -1,4 +1,3 @@
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -6,6 +5,7 @@ use std::time::Duration;
 use agentsig_core::keys::{KeySet, Secret};
 use agentsig_core::text;
 use agentsig_rfc9421::Component;
+use foldhash::HashMap;
 use http::HeaderValue;
 
 use super::agent_url::{AgentUrl, THUMBPRINT_URN};
@@ -41,7 +41,7 @@ impl<R> WebBotAuth<R> {
             require_body: false,
             nonce_secret: None,
             pinned: KeySet::default(),
-            agents: HashMap::new(),
+            agents: HashMap::default(),
             allow_test_keys: false,
             strict: false,
             mistake: None,

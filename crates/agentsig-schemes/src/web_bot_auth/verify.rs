@@ -54,7 +54,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         self.find_keys(claim, url, context).await
     }
 
-    async fn refresh(
+    async fn refetch(
         &self,
         claim: &Claim,
         failed: &Credential,
@@ -63,9 +63,9 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         self.find_newer_keys(claim, failed.details()?, context).await
     }
 
-    fn verified(&self, claim: &Claim, credential: &Credential, context: Context) {
+    fn confirm(&self, claim: &Claim, credential: &Credential, context: Context) {
         if let Some(details) = credential.details() {
-            self.confirm(claim, details, context);
+            self.confirm_url(claim, details, context);
         }
     }
 
@@ -103,9 +103,9 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
             lacks_coverage || matches!(reason, Some(Reason::Replayed | Reason::Expired));
         let secret = self.nonce_secret.as_ref().filter(|_| lacks_nonce);
         let nonce = secret.map(|secret| challenge::issue_nonce(secret, refusal.now()));
-        let is_plain = nonce.is_none() && refusal.missing().next().is_none();
+        let is_plain = nonce.is_none() && refusal.required_components().next().is_none();
         let ask = |headers: &mut HeaderMap| {
-            let missing = refusal.missing().map(|name| -> &str { name });
+            let missing = refusal.required_components().map(|name| -> &str { name });
             // The names were checked when they were configured.
             let _ = challenge::ask(headers, self.required(lacks_coverage).chain(missing), nonce);
         };
@@ -135,7 +135,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
-        let source = if self.strict { Source::KeySet } else { Source::Directory };
+        let source = if self.strict { Source::KeyFormats } else { Source::Directory };
         let mistake = match &self.mistake {
             Some(mistake) => mistake,
             None if self.nonce_secret.is_some() && self.replay == ReplayPolicy::Ignore => {

@@ -4,12 +4,12 @@ use std::borrow::Cow;
 
 use agentsig_core::Failure;
 use agentsig_rfc9421::{Component, SIGNATURE, SIGNATURE_INPUT, Signature};
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue};
 use sfv::{BareItemFromInput, DictSerializer, ItemSerializer, KeyRef, StringRef};
 
 use super::members::{Member, Members};
 use super::{AgentUrl, Form, NAME};
-use crate::common::{malformed, uncovered, unsupported};
+use crate::common::{has_any, malformed, uncovered, unsupported};
 pub(super) use crate::profile::ownership::SIGNATURE_AGENT;
 
 pub(super) const FIELD: &str = "signature-agent";
@@ -24,12 +24,12 @@ pub(super) enum SignatureAgent<'a> {
 /// Whether the request shows a sign of Web Bot Auth. Other protocols use `Signature` and
 /// `Signature-Input` too, and not all keep to RFC 9421's syntax, so neither is one by itself.
 pub(super) fn is_present(headers: &HeaderMap) -> bool {
-    let mut inputs = headers.get_all(&SIGNATURE_INPUT).iter().peekable();
-    if headers.contains_key(&SIGNATURE_AGENT) {
-        return inputs.peek().is_some() || headers.contains_key(&SIGNATURE);
-    }
     // A structured string has no other way to spell the tag.
-    inputs.any(|line| line.as_bytes().windows(NAME.len()).any(|it| it == NAME.as_bytes()))
+    let has_tag =
+        |line: &HeaderValue| line.as_bytes().windows(NAME.len()).any(|it| it == NAME.as_bytes());
+    has_any(headers, [&SIGNATURE_INPUT, &SIGNATURE])
+        && (has_any(headers, [&SIGNATURE_AGENT])
+            || headers.get_all(&SIGNATURE_INPUT).iter().any(has_tag))
 }
 
 /// The field's lines, joined.

@@ -117,7 +117,10 @@ async fn the_drafts_identifier_is_the_url_that_was_fetched_less_its_query() {
         sources.edit(|json| json["directories"][V1] = directory(&key(1)));
         let verifier = server().scheme(configure(WebBotAuth::new(sources))).build().unwrap();
         let verdict = verifier.verify(&sign(&signer, get()).await).await;
-        assert_eq!(verdict.agent().unwrap().details::<Details>().unwrap().identifier(), expected);
+        assert_eq!(
+            verdict.agent().unwrap().details::<Details>().unwrap().draft_identifier(),
+            expected
+        );
     }
 }
 

@@ -2,6 +2,7 @@ mod incoming;
 mod layer;
 mod outgoing;
 
+use std::borrow::Cow;
 use std::fmt::Display;
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -67,7 +68,7 @@ where
             self.inner = self.inner.clone();
             return ResponseFuture::refused(verdict.refusal());
         }
-        let stamp = Stamp::new(&verdict, settings.asks);
+        let stamp = Stamp::new(Cow::Borrowed(&verdict), settings.asks);
         ResponseFuture::passed(self.inner.call(request.admit(verdict)), stamp)
     }
 }
@@ -108,7 +109,7 @@ where
         outgoing::sign(&mut head, &mut body, is_head, &verdict, budget).await;
         response = Response::from_parts(head, body);
     }
-    if let Some(stamp) = Stamp::new(&verdict, settings.asks) {
+    if let Some(stamp) = Stamp::new(Cow::Owned(verdict), settings.asks) {
         stamp.put_on(&mut response);
     }
     Ok(response)

@@ -134,6 +134,7 @@ fn a_rate_that_cannot_be_counted_is_an_error() {
     let verifier = verifier(SHOP).build().unwrap();
     let cases = [
         (Rate::new(0, HOUR), "requests"),
+        (Rate::new(u32::MAX, Duration::from_secs(1)), "requests"),
         (Rate::new(1, Duration::ZERO), "per_secs"),
         (Rate::new(1, Duration::MAX), "per_secs"),
         (Rate::new(1, HOUR).burst(0), "burst"),

@@ -7,7 +7,8 @@ mod wait;
 use std::fmt;
 use std::time::Duration;
 
-use self::wait::{all, sleep};
+use self::wait::sleep;
+use crate::join::all;
 use crate::nonce::Freshness::{self, New, Replayed};
 use crate::nonce::{Nonce, NonceStore};
 use crate::resolve::Standing;

@@ -82,7 +82,7 @@ fn a_body_is_unseen_unless_the_gateway_itself_says_otherwise() {
 #[test]
 fn cookies_that_the_gateway_split_are_joined() {
     let mut head = head("/", &format!("{BOTH}\ncookie: a=1\ncookie: b=2"));
-    head.version = Version::HTTP_2;
+    head.version = http::Version::HTTP_2;
     rebuild(Traefik, &mut head, false).unwrap();
-    assert!(head.headers.get_all(COOKIE).iter().eq(["a=1; b=2"]));
+    assert!(head.headers.get_all("cookie").iter().eq(["a=1; b=2"]));
 }
