@@ -23,7 +23,7 @@ use crate::site::{self, Site};
 use crate::timing::{Series, micros};
 
 /// More than there are tables.
-const STRANGERS: usize = 16;
+const STRANGERS: usize = 70;
 const NAMED_REQUESTS: usize = 5000;
 const NAMED_BODY: usize = 16 << 10;
 /// Strangers' requests in flight while they fill Redis.

@@ -90,8 +90,8 @@ impl PublicKey {
     }
 
     #[cfg(all(feature = "hot-keys", any(test, feature = "test-util")))]
-    pub(super) fn force_table(&self) {
-        self.heat.force(&self.minus_a);
+    pub(super) fn force_table(&self, size: usize) {
+        self.heat.force(&self.minus_a, size);
     }
 }
 
@@ -103,7 +103,7 @@ mod tests {
 
     use super::*;
 
-    /// Decides on both of our paths, and insists that `verify_strict` decides alike.
+    /// Decides on each of our paths, and insists that `verify_strict` decides alike.
     fn decide(keys: &[PublicKey], message: &[u8], signature: &[u8; 64]) -> bool {
         let theirs = ed25519_dalek::VerifyingKey::from_bytes(&keys[0].bytes).unwrap();
         let expected = theirs.verify_strict(message, &signature.into()).is_ok();
@@ -118,10 +118,10 @@ mod tests {
         expected
     }
 
-    fn cold_and_hot(point: EdwardsPoint) -> [PublicKey; 2] {
-        let keys = [(); 2].map(|()| PublicKey::new(point.compress().as_bytes()).unwrap());
+    fn cold_and_hot(point: EdwardsPoint) -> [PublicKey; 3] {
+        let keys = [(); 3].map(|()| PublicKey::new(point.compress().as_bytes()).unwrap());
         #[cfg(feature = "hot-keys")]
-        keys[1].force_table();
+        (0..2).for_each(|size| keys[size + 1].force_table(size));
         keys
     }
 

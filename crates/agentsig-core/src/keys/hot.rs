@@ -1,5 +1,5 @@
 //! Decides which Ed25519 keys get a [`Table`]. Most traffic comes from a few keys, and a table
-//! takes a third off the cost of verifying theirs.
+//! takes a quarter to two fifths off the cost of verifying theirs.
 //!
 //! Strangers can own keys, so a table must be earned by many valid signatures, and all tables of the
 //! process share a memory budget and a rate limit. A named agent's key takes a stranger's table when
@@ -13,22 +13,37 @@ use arc_swap::ArcSwapOption;
 use curve25519_dalek::constants::ED25519_BASEPOINT_POINT;
 use curve25519_dalek::{EdwardsPoint, Scalar};
 
-use super::table::{self, Table};
+use super::table::{self, Table, Terms};
 
-/// 2 MiB, for 26 additions.
-type KeyTable = Table<10>;
+/// One size of table.
+struct Size {
+    bits: usize,
+    /// How many keys can have one.
+    places: usize,
+    /// How long the next table must wait: about 30 times what building this one takes.
+    pause: Duration,
+}
+
+/// The first keys to earn a table get 2 MiB, for 26 additions. The rest get 215 KiB, for 43.
+const SIZES: [Size; 2] = [
+    Size { bits: 10, places: 8, pause: Duration::from_millis(100) },
+    Size { bits: 6, places: 56, pause: Duration::from_millis(10) },
+];
 /// 3.6 MiB, for 23 additions. There is only one, so it can be wider.
-type BaseTable = Table<11>;
+const BASE_POINT_BITS: usize = 11;
+const _: () = {
+    let [wide, narrow] = &SIZES;
+    let keys = wide.places * Table::bytes(wide.bits) + narrow.places * Table::bytes(narrow.bits);
+    assert!(keys + Table::bytes(BASE_POINT_BITS) <= 32 << 20, "the manual promises 32 MiB at most");
+};
 
-/// Valid signatures that earn a key one try at a table. They cost us 15 times what the table does.
+/// Valid signatures that earn a key one try at a table. They cost us 15 times what a wide one does.
 const SUCCESSES: u32 = 2048;
-/// 32 MiB, less the base point's table.
-const MAX_TABLES: usize = ((32 << 20) - BaseTable::BYTES) / KeyTable::BYTES;
-const BUILD_INTERVAL: Duration = Duration::from_millis(100);
-/// When the budget is spent, a table that has been unused for this long gives way.
+/// When the places of a size are taken, a table that has been unused for this long gives way.
 const IDLE: Duration = Duration::from_secs(10);
 
-static BASE_POINT: LazyLock<BaseTable> = LazyLock::new(|| Table::new(&ED25519_BASEPOINT_POINT));
+static BASE_POINT: LazyLock<Table> =
+    LazyLock::new(|| Table::new(&ED25519_BASEPOINT_POINT, BASE_POINT_BITS));
 static BUDGET: Mutex<Budget> = Mutex::new(Budget::new());
 
 /// One key's use, and its table if it has one.
@@ -40,29 +55,31 @@ struct Slot {
     successes: AtomicU32,
     used: AtomicBool,
     named: AtomicBool,
-    table: ArcSwapOption<KeyTable>,
+    table: ArcSwapOption<Table>,
 }
 
 impl Heat {
     /// `[k](-A) + [s]B`, if this key has a table.
     pub(super) fn combine(&self, k: &Scalar, s: &Scalar) -> Option<EdwardsPoint> {
         let table = self.0.table.load();
-        let sum = table::sum(table.as_ref()?.terms(k).chain(BASE_POINT.terms(s)));
+        let mut terms = Terms::new();
+        table.as_ref()?.add_terms(k, &mut terms);
+        BASE_POINT.add_terms(s, &mut terms);
         // Reading first keeps the cache line shared between cores.
         if !self.0.used.load(Relaxed) {
             self.0.used.store(true, Relaxed);
         }
-        Some(sum)
+        Some(table::sum(&terms))
     }
 
     pub(super) fn count_success(&self, minus_a: &EdwardsPoint) {
-        if self.0.successes.fetch_add(1, Relaxed) % SUCCESSES == SUCCESSES - 1
-            && BUDGET.try_lock().is_ok_and(|mut budget| budget.admit(&self.0, Instant::now()))
+        if self.0.successes.fetch_add(1, Relaxed) >= SUCCESSES - 1
+            && let Some(size) =
+                BUDGET.try_lock().ok().and_then(|mut it| it.admit(&self.0, Instant::now()))
         {
-            self.force(minus_a);
+            self.force(minus_a, size);
             // Its place may have gone to another key while the table was being built.
-            let budget = BUDGET.lock().unwrap_or_else(PoisonError::into_inner);
-            if !budget.holders.iter().any(|holder| holder.as_ptr() == Arc::as_ptr(&self.0)) {
+            if !BUDGET.lock().unwrap_or_else(PoisonError::into_inner).holds(&self.0) {
                 self.0.table.store(None);
             }
         }
@@ -79,47 +96,68 @@ impl Heat {
         self.0.table.load().is_some()
     }
 
-    pub(super) fn force(&self, minus_a: &EdwardsPoint) {
-        self.0.table.store(Some(Arc::new(Table::new(minus_a))));
+    /// Builds the table with this index in [`SIZES`].
+    pub(super) fn force(&self, minus_a: &EdwardsPoint, size: usize) {
+        self.0.table.store(Some(Arc::new(Table::new(minus_a, SIZES[size].bits))));
     }
 }
 
 struct Budget {
-    holders: Vec<Weak<Slot>>,
-    /// For strangers, and for named agents.
-    built_at: [Option<Instant>; 2],
+    /// For each size.
+    holders: [Vec<Weak<Slot>>; SIZES.len()],
+    /// When the next table may be built, for strangers and for named agents.
+    next_build: [Option<Instant>; 2],
     swept_at: Option<Instant>,
 }
 
 impl Budget {
     const fn new() -> Self {
-        Self { holders: Vec::new(), built_at: [None; 2], swept_at: None }
+        Self { holders: [Vec::new(), Vec::new()], next_build: [None; 2], swept_at: None }
     }
 
-    fn admit(&mut self, slot: &Arc<Slot>, now: Instant) -> bool {
+    /// The size of table that the key may have. A key that only has to wait its turn keeps its try.
+    fn admit(&mut self, slot: &Arc<Slot>, now: Instant) -> Option<usize> {
         let named = slot.named.load(Relaxed);
-        if self.built_at[usize::from(named)].is_some_and(|at| now - at < BUILD_INTERVAL) {
-            return false;
+        if self.next_build[usize::from(named)].is_some_and(|at| now < at) {
+            return None;
         }
-        self.holders.retain(|holder| holder.strong_count() > 0);
-        if self.holders.len() >= MAX_TABLES && self.swept_at.is_none_or(|at| now - at >= IDLE) {
-            self.swept_at = Some(now);
-            self.holders.retain(|holder| holder.upgrade().is_some_and(|slot| slot.keep_if_used()));
+        slot.successes.store(0, Relaxed);
+        if self.holds(slot) {
+            return None;
         }
-        if self.holders.len() >= MAX_TABLES && !(named && self.evict_stranger()) {
-            return false;
-        }
-        self.built_at[usize::from(named)] = Some(now);
+        self.sweep(now);
+        let size = (0..SIZES.len())
+            .find(|&size| self.has_room(size) || (named && self.evict_stranger(size)))?;
+        self.next_build[usize::from(named)] = Some(now + SIZES[size].pause);
         slot.used.store(true, Relaxed);
-        self.holders.push(Arc::downgrade(slot));
-        true
+        self.holders[size].push(Arc::downgrade(slot));
+        Some(size)
     }
 
-    fn evict_stranger(&mut self) -> bool {
+    fn holds(&self, slot: &Arc<Slot>) -> bool {
+        self.holders.iter().flatten().any(|holder| holder.as_ptr() == Arc::as_ptr(slot))
+    }
+
+    fn has_room(&self, size: usize) -> bool {
+        self.holders[size].len() < SIZES[size].places
+    }
+
+    fn sweep(&mut self, now: Instant) {
+        let is_due = self.swept_at.is_none_or(|at| now - at >= IDLE);
+        for size in 0..SIZES.len() {
+            self.holders[size].retain(|holder| holder.strong_count() > 0);
+            if is_due && !self.has_room(size) {
+                self.swept_at = Some(now);
+                self.holders[size].retain(|it| it.upgrade().is_some_and(|it| it.keep_if_used()));
+            }
+        }
+    }
+
+    fn evict_stranger(&mut self, size: usize) -> bool {
         let is_stranger =
             |holder: &Weak<Slot>| holder.upgrade().is_none_or(|it| !it.named.load(Relaxed));
-        let Some(index) = self.holders.iter().position(is_stranger) else { return false };
-        if let Some(slot) = self.holders.remove(index).upgrade() {
+        let Some(index) = self.holders[size].iter().position(is_stranger) else { return false };
+        if let Some(slot) = self.holders[size].remove(index).upgrade() {
             slot.table.store(None);
         }
         true
@@ -140,9 +178,28 @@ impl Slot {
 mod tests {
     use super::*;
 
+    const PAUSE: Duration = SIZES[0].pause;
+    const PLACES: usize = SIZES[0].places + SIZES[1].places;
+
+    fn slot(named: bool) -> Arc<Slot> {
+        let table = ArcSwapOption::from_pointee(Table::new(&ED25519_BASEPOINT_POINT, 2));
+        Arc::new(Slot { named: named.into(), table, ..Slot::default() })
+    }
+
+    /// A budget with a clock that each try moves on.
+    fn budget() -> impl FnMut(&Arc<Slot>, Duration) -> Option<usize> {
+        let (mut budget, mut now) = (Budget::new(), Instant::now());
+        move |slot, after| {
+            now += after;
+            budget.admit(slot, now)
+        }
+    }
+
     #[test]
     fn a_table_takes_many_successes() {
         let heat = Heat::default();
+        // Named, so that the keys of other tests do not make it wait.
+        heat.favour();
         let is_hot = || heat.combine(&Scalar::ONE, &Scalar::ONE).is_some();
         (1..SUCCESSES).for_each(|_| heat.count_success(&ED25519_BASEPOINT_POINT));
         assert!(!is_hot());
@@ -151,48 +208,42 @@ mod tests {
     }
 
     #[test]
-    fn tables_are_rate_limited() {
-        let (mut budget, now, slot) = (Budget::new(), Instant::now(), Arc::default());
-        assert!(budget.admit(&slot, now));
-        assert!(!budget.admit(&slot, now + BUILD_INTERVAL / 2));
-        assert!(budget.admit(&slot, now + BUILD_INTERVAL));
+    fn a_key_that_must_wait_its_turn_keeps_its_try_and_gets_one_place() {
+        let (mut admit, first, second) = (budget(), slot(false), slot(false));
+        second.successes.store(SUCCESSES, Relaxed);
+        assert_eq!(admit(&first, PAUSE), Some(0));
+        assert_eq!(admit(&second, PAUSE / 2), None);
+        assert_eq!(second.successes.load(Relaxed), SUCCESSES);
+        assert_eq!(admit(&second, PAUSE / 2), Some(0));
+        assert_eq!(second.successes.load(Relaxed), 0);
+        assert_eq!(admit(&second, PAUSE), None);
     }
 
     #[test]
     fn a_named_agents_key_takes_a_busy_strangers_table_and_never_the_reverse() {
-        let (mut budget, mut now) = (Budget::new(), Instant::now());
-        let slot = |named: bool| Arc::new(Slot { named: named.into(), ..Slot::default() });
-        let strangers: Vec<_> = (0..MAX_TABLES).map(|_| slot(false)).collect();
-        for stranger in &strangers {
-            now += BUILD_INTERVAL;
-            assert!(budget.admit(stranger, now));
-        }
-        strangers[0].table.store(Some(Arc::new(Table::new(&ED25519_BASEPOINT_POINT))));
+        let mut admit = budget();
+        let strangers: Vec<_> = (0..PLACES).map(|_| slot(false)).collect();
+        let sizes: Vec<_> = strangers.iter().map(|it| admit(it, PAUSE).unwrap()).collect();
+        assert_eq!(sizes, [vec![0; SIZES[0].places], vec![1; SIZES[1].places]].concat());
         let named = slot(true);
-        assert!(budget.admit(&named, now), "strangers' builds do not delay it");
+        assert_eq!(admit(&named, Duration::ZERO), Some(0), "strangers' builds do not delay it");
         assert!(strangers[0].table.load().is_none());
-        assert!(!budget.admit(&slot(false), now + BUILD_INTERVAL));
-        assert_eq!(budget.holders.len(), MAX_TABLES);
+        assert_eq!(admit(&slot(false), PAUSE), None);
     }
 
     #[test]
     fn the_budget_holds_until_a_key_is_dropped_or_idle() {
-        let (mut budget, mut now) = (Budget::new(), Instant::now());
-        let mut admit = |slot: &Arc<Slot>, after| {
-            now += after;
-            budget.admit(slot, now)
-        };
-        let mut slots: Vec<Arc<Slot>> = (0..MAX_TABLES).map(|_| Arc::default()).collect();
-        let (late, later) = (Arc::default(), Arc::default());
-        assert!(slots.iter().all(|slot| admit(slot, BUILD_INTERVAL)));
-        assert!(!admit(&late, BUILD_INTERVAL));
+        let mut admit = budget();
+        let mut slots: Vec<_> = (0..PLACES).map(|_| slot(false)).collect();
+        let (late, later) = (slot(false), slot(false));
+        assert!(slots.iter().all(|slot| admit(slot, PAUSE).is_some()));
+        assert_eq!(admit(&late, PAUSE), None);
         slots.pop();
-        assert!(admit(&late, BUILD_INTERVAL));
+        assert_eq!(admit(&late, PAUSE), Some(1));
 
         slots.iter().for_each(|slot| slot.used.store(true, Relaxed));
-        assert!(!admit(&later, IDLE));
-        slots[0].table.store(Some(Arc::new(Table::new(&ED25519_BASEPOINT_POINT))));
-        assert!(admit(&later, IDLE));
+        assert_eq!(admit(&later, IDLE), None);
+        assert_eq!(admit(&later, IDLE), Some(0));
         assert!(slots[0].table.load().is_none());
     }
 }

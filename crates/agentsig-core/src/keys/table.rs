@@ -8,9 +8,11 @@ use curve25519_dalek::{EdwardsPoint, Scalar};
 /// Asking for all of them at once is slower.
 const LOOK_AHEAD: usize = 4;
 
-/// For each position `i` of a `BITS`-bit digit, the points `[j * 2^(BITS * i)]P` for `j` from 1 to
-/// half the radix.
-pub(super) struct Table<const BITS: usize>(Box<[EdwardsPoint]>);
+/// For each position `i` of a digit, the points `[j * radix^i]P` for `j` from 1 to half the radix.
+pub(super) struct Table {
+    bits: usize,
+    points: Box<[EdwardsPoint]>,
+}
 
 /// A point of a table, to be added or subtracted.
 #[derive(Clone, Copy)]
@@ -19,43 +21,52 @@ pub(super) struct Term<'a> {
     negative: bool,
 }
 
-impl<const BITS: usize> Table<BITS> {
-    const RADIX: usize = 1 << BITS;
-    const MULTIPLES: usize = Self::RADIX / 2;
-    /// A scalar is barely over 2^252 at most, so the last of these digits leaves no carry.
-    const DIGITS: usize = 253_usize.div_ceil(BITS);
-    pub(super) const BYTES: usize = Self::DIGITS * Self::MULTIPLES * size_of::<EdwardsPoint>();
+/// With room for the digits of two scalars.
+pub(super) type Terms<'a> = smallvec::SmallVec<[Term<'a>; 96]>;
 
-    pub(super) fn new(point: &EdwardsPoint) -> Self {
-        let mut points = Vec::with_capacity(Self::DIGITS * Self::MULTIPLES);
+impl Table {
+    /// The memory of a table for digits of so many `bits`.
+    pub(super) const fn bytes(bits: usize) -> usize {
+        (digits(bits) << (bits - 1)) * size_of::<EdwardsPoint>()
+    }
+
+    pub(super) fn new(point: &EdwardsPoint, bits: usize) -> Self {
+        let multiples = 1 << (bits - 1);
+        let mut points = Vec::with_capacity(digits(bits) * multiples);
         let mut unit = *point;
-        for _ in 0..Self::DIGITS {
+        for _ in 0..digits(bits) {
             let mut multiple = unit;
             points.push(multiple);
-            for _ in 1..Self::MULTIPLES {
+            for _ in 1..multiples {
                 multiple += unit;
                 points.push(multiple);
             }
             unit = multiple + multiple;
         }
-        Self(points.into())
+        Self { bits, points: points.into() }
     }
 
-    /// The terms whose [`sum`] is `[scalar]P`. A digit over half the radix counts as negative, and
-    /// carries into the next.
-    pub(super) fn terms(&self, scalar: &Scalar) -> impl Iterator<Item = Term<'_>> + Clone {
+    /// Adds to `terms` those whose [`sum`] is `[scalar]P`. A digit over half the radix counts as
+    /// negative, and carries into the next.
+    pub(super) fn add_terms<'a>(&'a self, scalar: &Scalar, terms: &mut Terms<'a>) {
         let mut bytes = [0; 36];
         bytes[..32].copy_from_slice(scalar.as_bytes());
-        let mut carry = false;
-        self.0.chunks_exact(Self::MULTIPLES).enumerate().filter_map(move |(position, multiples)| {
-            let (byte, bit) = (position * BITS / 8, position * BITS % 8);
+        let (radix, mut negative) = (1 << self.bits, false);
+        for (position, multiples) in self.points.chunks_exact(radix / 2).enumerate() {
+            let (byte, bit) = (position * self.bits / 8, position * self.bits % 8);
             let word = u32::from_le_bytes(std::array::from_fn(|offset| bytes[byte + offset]));
-            let digit = (word >> bit) as usize % Self::RADIX + usize::from(carry);
-            carry = digit > Self::MULTIPLES;
-            let magnitude = digit.min(Self::RADIX - digit);
-            Some(Term { point: &multiples[magnitude.checked_sub(1)?], negative: carry })
-        })
+            let digit = ((word >> bit) as usize & (radix - 1)) + usize::from(negative);
+            negative = digit > radix / 2;
+            if let Some(index) = digit.min(radix - digit).checked_sub(1) {
+                terms.push(Term { point: &multiples[index], negative });
+            }
+        }
     }
+}
+
+/// A scalar is barely over 2^252 at most, so the last of these digits leaves no carry.
+const fn digits(bits: usize) -> usize {
+    253_usize.div_ceil(bits)
 }
 
 impl Term<'_> {
@@ -68,10 +79,10 @@ impl Term<'_> {
     }
 }
 
-pub(super) fn sum<'a>(terms: impl Iterator<Item = Term<'a>> + Clone) -> EdwardsPoint {
-    let mut prefetches = terms.clone().map(Term::prefetch);
+pub(super) fn sum(terms: &[Term<'_>]) -> EdwardsPoint {
+    let mut prefetches = terms.iter().copied().map(Term::prefetch);
     prefetches.by_ref().take(LOOK_AHEAD).for_each(drop);
-    let mut terms = terms.inspect(|_| _ = prefetches.next());
+    let mut terms = terms.iter().inspect(|_| _ = prefetches.next());
     let first = terms.next().map(|term| if term.negative { -term.point } else { *term.point });
     let mut sum = first.unwrap_or_default();
     terms.for_each(|term| if term.negative { sum -= term.point } else { sum += term.point });
@@ -84,24 +95,25 @@ mod tests {
 
     use super::*;
 
-    fn check_every_digit<const BITS: usize>() {
+    fn check_every_digit(bits: usize) {
         let point = ED25519_BASEPOINT_POINT + EIGHT_TORSION[1];
-        let table = Table::<BITS>::new(&point);
-        let repeated = (0..1 << BITS).map(|digit: usize| {
+        let table = Table::new(&point, bits);
+        let repeated = (0..1 << bits).map(|digit: usize| {
             let mut bytes = [0; 32];
             for bit in 0..252 {
-                bytes[bit / 8] |= u8::from(digit & (1 << (bit % BITS)) != 0) << (bit % 8);
+                bytes[bit / 8] |= u8::from(digit & (1 << (bit % bits)) != 0) << (bit % 8);
             }
             Scalar::from_bytes_mod_order(bytes)
         });
         for scalar in repeated.chain([-Scalar::ONE]) {
-            assert_eq!(sum(table.terms(&scalar)), scalar * point);
+            let mut terms = Terms::new();
+            table.add_terms(&scalar, &mut terms);
+            assert_eq!(sum(&terms), scalar * point);
         }
     }
 
     #[test]
     fn every_digit_and_carry_gives_the_true_multiple() {
-        check_every_digit::<10>();
-        check_every_digit::<11>();
+        [6, 10, 11].into_iter().for_each(check_every_digit);
     }
 }

@@ -119,7 +119,7 @@ impl VerifyingKey {
     #[doc(hidden)]
     pub fn force_table(&self) {
         if let Material::Ed25519(key) = self.material() {
-            key.force_table();
+            key.force_table(0);
         }
     }
 
