@@ -22,8 +22,10 @@ use crate::timing::{Series, micros_each, repeat_for, time_each};
 
 const BATCH: usize = 128;
 const KEYS_IN_ROTATION: usize = 63;
-/// For each key. Those that can earn a table have it by then.
+/// For each key. They earn it a table.
 const WARM_UP_REQUESTS: usize = 2200;
+/// Tables are built one by one, with pauses.
+const TABLES_BUILT: Duration = Duration::from_secs(2);
 const MEASURE: Duration = Duration::from_secs(6);
 
 const REUSED: &str = "A signature seen before, with no nonce";
@@ -53,6 +55,7 @@ pub(crate) fn run() -> Result<bool> {
     for _ in 0..(WARM_UP_REQUESTS * KEYS_IN_ROTATION).div_ceil(BATCH) {
         routed.plain.time(routed.fresh(1..1 + KEYS_IN_ROTATION));
     }
+    repeat_for(TABLES_BUILT, || Ok(_ = routed.plain.time(routed.fresh(1..1 + KEYS_IN_ROTATION))))?;
     let verdict = site.runtime.block_on(routed.verifier.verify(&routed.reused));
 
     let (mut ours, mut peers) = <(BTreeMap<_, Series>, BTreeMap<_, Series>)>::default();

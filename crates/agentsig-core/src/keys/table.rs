@@ -5,8 +5,10 @@
 use curve25519_dalek::{EdwardsPoint, Scalar};
 
 /// Tables outgrow a core's cache, so a point is asked for this many additions before its turn.
-/// Asking for all of them at once is slower.
-const LOOK_AHEAD: usize = 4;
+/// Asking for the whole of every point at once is slower.
+const LOOK_AHEAD: usize = 2;
+/// A byte in each 64-byte cache line that a point can lie in.
+const LINES: [usize; 4] = [0, 64, 128, size_of::<EdwardsPoint>() - 1];
 
 /// For each position `i` of a digit, the points `[j * radix^i]P` for `j` from 1 to half the radix.
 pub(super) struct Table {
@@ -15,7 +17,6 @@ pub(super) struct Table {
 }
 
 /// A point of a table, to be added or subtracted.
-#[derive(Clone, Copy)]
 pub(super) struct Term<'a> {
     point: &'a EdwardsPoint,
     negative: bool,
@@ -70,17 +71,20 @@ const fn digits(bits: usize) -> usize {
 }
 
 impl Term<'_> {
-    /// Starts loading each 64-byte cache line that the point can lie in.
-    fn prefetch(self) {
+    /// Starts loading the point's bytes at these offsets.
+    fn prefetch(&self, offsets: &[usize]) {
         let start = std::ptr::from_ref(self.point).cast::<u8>();
-        for offset in [0, 64, 128, size_of::<EdwardsPoint>() - 1] {
+        for &offset in offsets {
             branches::prefetch_read_data::<_, 0>(start.wrapping_add(offset));
         }
     }
 }
 
 pub(super) fn sum(terms: &[Term<'_>]) -> EdwardsPoint {
-    let mut prefetches = terms.iter().copied().map(Term::prefetch);
+    // Each point is on a page of its own, which the CPU must first find. It can look for several at
+    // once, but only if it is asked for them together.
+    terms.iter().for_each(|term| term.prefetch(&LINES[..1]));
+    let mut prefetches = terms.iter().map(|term| term.prefetch(&LINES));
     prefetches.by_ref().take(LOOK_AHEAD).for_each(drop);
     let mut terms = terms.iter().inspect(|_| _ = prefetches.next());
     let first = terms.next().map(|term| if term.negative { -term.point } else { *term.point });
