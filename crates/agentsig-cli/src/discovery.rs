@@ -32,3 +32,10 @@ impl DiscoveryFlags {
         Settings::discovering(discovery)
     }
 }
+
+/// The resolver's advice, for a user who gave flags in place of a file.
+pub(crate) fn naming_flags(advice: &str) -> String {
+    advice
+        .replace("see dangerous_allow_networks", "see --dangerous-allow-network")
+        .replace("as extra_ca", "as --extra-ca")
+}

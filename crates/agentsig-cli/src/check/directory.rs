@@ -10,7 +10,7 @@ use agentsig::{Failure, KeyResolver, Origin, RequestView, Resolver, UnixTime};
 use anyhow::Result;
 use http::Response;
 
-use super::findings::{Findings, describe};
+use super::findings::{Findings, PINNED, describe};
 use crate::output::{GOOD, PLAIN, WARN};
 
 /// Checks the directory of `url`, which must list the `wanted` keys.
@@ -20,7 +20,6 @@ pub(super) async fn check(
     resolver: &Resolver,
     findings: &mut Findings,
 ) -> Result<()> {
-    findings.table.row(PLAIN, "agent", url.id());
     findings.table.row(PLAIN, "directory", url.directory());
     let fetched = async {
         let keys = resolver.directory(url.directory(), "", Standing::Named).await?;
@@ -40,7 +39,7 @@ pub(super) async fn check(
     }
 
     let Some(response) = response else {
-        findings.ok("the keys are pinned in the configuration, so nothing was fetched");
+        findings.ok(PINNED);
         return Ok(());
     };
     let (head, ()) = http::Request::get(url.directory()).body(())?.into_parts();
@@ -51,6 +50,13 @@ pub(super) async fn check(
         served.report_generations(&keys, &usable, findings);
     }
     Ok(())
+}
+
+/// Checks the `keys` that stand in for a directory.
+pub(super) fn check_pinned(keys: &KeySet, wanted: &KeySet, findings: &mut Findings) {
+    let usable = findings.usable(keys, "the pinned file", |_| None);
+    findings.expect(wanted, &usable);
+    findings.ok(PINNED);
 }
 
 /// A directory as it was sent.

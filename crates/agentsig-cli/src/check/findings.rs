@@ -7,12 +7,16 @@ use agentsig::UnixTime;
 use agentsig::keys::{KeySet, PublishedKey, VerifyingKey};
 use agentsig::web_bot_auth::is_test_key;
 
+use crate::discovery::naming_flags;
 use crate::output::{BAD, GOOD, Table, WARN};
 use crate::time;
+
+pub(super) const PINNED: &str = "the keys are pinned in the configuration, so nothing was fetched";
 
 pub(super) struct Findings {
     pub(super) table: Table,
     pub(super) failed: bool,
+    pub(super) has_config: bool,
     pub(super) now: UnixTime,
     /// How long before an expiry the warning comes.
     pub(super) notice: Duration,
@@ -80,7 +84,8 @@ impl Findings {
 
     pub(super) fn error(&mut self, text: impl Display) {
         self.failed = true;
-        self.table.row(BAD, "error", text);
+        let text = text.to_string();
+        self.table.row(BAD, "error", if self.has_config { text } else { naming_flags(&text) });
     }
 }
 

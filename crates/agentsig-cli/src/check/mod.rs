@@ -12,6 +12,7 @@ use agentsig::apertoid::Policy;
 use agentsig::keys::KeySet;
 use agentsig::resolve::Standing;
 use agentsig::sigilum::Identity;
+use agentsig::web_bot_auth::AgentUrl;
 use agentsig::{ApertoId, Clock, Failure, KeyResolver, Resolver, Scheme, SystemClock, UnixTime};
 use agentsig_config::internal::Settings;
 use anyhow::{Context, Result, bail, ensure};
@@ -39,7 +40,7 @@ pub(crate) struct Check {
     /// A key or Sigilum identity that must be among those found
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
-    /// Look up with this file's discovery settings, approvals and secrets
+    /// Look up with this file's discovery settings, pinned keys, approvals and secrets
     #[arg(long, value_name = "FILE", conflicts_with = "DiscoveryFlags")]
     config: Option<PathBuf>,
     /// Check as of this time: Unix seconds or RFC 3339
@@ -61,6 +62,7 @@ impl Check {
         let mut findings = Findings {
             table: Table::default(),
             failed: false,
+            has_config: self.config.is_some(),
             now: self.at.unwrap_or(SystemClock.now()),
             notice: Duration::from_hours(24 * u64::from(self.warn_days)),
         };
@@ -69,13 +71,27 @@ impl Check {
         // A resolver that requires signed directories judges them by its own clock.
         let resolver = config.resolver().map(|it| if is_url { it.clock(findings.now) } else { it });
         let resolver = resolver.and_then(|it| Ok(it.build()?)).map_err(|it| config.locate(it))?;
+        let pinned = |file: Option<&PathBuf>| {
+            file.map(|file| KeySet::from_file(config.folder.join(file))).transpose()
+        };
         if let Some(url) = agent.strip_prefix("ucp:") {
-            profiles::ucp(&url.parse()?, &self.wanted()?, &resolver, &mut findings).await;
+            let url = url.parse()?;
+            let pinned = pinned(config.schemes.ucp_pin(&url))?;
+            profiles::ucp(&url, pinned, &self.wanted()?, &resolver, &mut findings).await;
         } else if let Some(name) = agent.strip_prefix("httpsig:") {
             let parties = config.schemes.parties(&config.folder).map_err(|it| config.locate(it))?;
             profiles::httpsig(name, &parties, &self.wanted()?, &resolver, &mut findings).await?;
         } else if is_url {
-            directory::check(&agent.parse()?, &self.wanted()?, &resolver, &mut findings).await?;
+            let (url, wanted): (AgentUrl, _) = (agent.parse()?, self.wanted()?);
+            findings.table.row(PLAIN, "agent", url.id());
+            let (keys, replacement) = config.schemes.web_bot_auth_exceptions(&url);
+            match pinned(keys)? {
+                Some(keys) => directory::check_pinned(&keys, &wanted, &mut findings),
+                None => {
+                    let url = replacement.map_or(Ok(url), |it| it.parse())?;
+                    directory::check(&url, &wanted, &resolver, &mut findings).await?;
+                }
+            }
         } else if let Some(namespace) = agent.strip_prefix("did:sigilum:") {
             self.approval(namespace, &resolver, &mut findings).await?;
         } else if let Some(key_id) = agent.strip_prefix("aip:") {

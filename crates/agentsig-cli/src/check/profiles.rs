@@ -7,21 +7,24 @@ use agentsig::ucp::ProfileUrl;
 use agentsig::{Failure, KeyResolver, Resolver};
 use anyhow::{Context, Result};
 
-use super::findings::Findings;
+use super::findings::{Findings, PINNED};
 use crate::output::PLAIN;
 
 /// Checks the profile at `url`, which must list the `wanted` keys.
 pub(super) async fn ucp(
     url: &ProfileUrl,
+    pinned: Option<KeySet>,
     wanted: &KeySet,
     resolver: &Resolver,
     findings: &mut Findings,
 ) {
     findings.table.row(PLAIN, "agent", url.id());
     findings.table.row(PLAIN, "profile", url.as_str());
-    let Some(keys) = fetch(resolver, url.as_str(), KeyFormat::Profile, findings).await else {
-        return;
+    let keys = match pinned.inspect(|_| findings.ok(PINNED)) {
+        None => fetch(resolver, url.as_str(), KeyFormat::Profile, findings).await,
+        pinned => pinned,
     };
+    let Some(keys) = keys else { return };
     let usable = findings.usable(&keys, "the profile", |key| match key.kid() {
         None => Some("it has no kid, by which UCP finds keys"),
         Some(_) if !key.may_verify() => Some("its key_ops lacks verify"),

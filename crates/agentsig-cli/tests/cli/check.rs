@@ -50,6 +50,7 @@ async fn a_directory_is_fetched_as_a_verifier_would() {
     let (agent, dns) = (site.origin_as("bot.example"), dns.address());
     let guarded = format!("check {agent} --nameserver {dns} --extra-ca ca.pem --key agent.key");
     assert_finds(&folder, &guarded, 1, "key_unavailable");
+    assert_finds(&folder, &guarded, 1, "see --dangerous-allow-network");
     assert_eq!(site.connections(), 0);
 
     let check = format!("{guarded} --dangerous-allow-network 127.0.0.0/8");
@@ -215,6 +216,30 @@ async fn a_pinned_directory_is_not_fetched() {
     folder.write("c.toml", config);
     assert_finds(&folder, &format!("check {agent} --config c.toml --key agent.key"), 0, "pinned");
     assert_eq!(site.connections(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_agents_pinned_keys_and_its_replaced_directory_are_used_as_a_verifier_would() {
+    let published = Published::new().await;
+    published.serve(|body| body, |_| {}).await;
+    let Published { folder, site, dns, .. } = published;
+    folder.write("keys.json", folder.ok("publish directory --key agent.key"));
+    folder.ok("keygen --out other.key");
+    let (agent, dns) = (site.origin(), dns.address());
+    let config = format!(
+        "[discovery]\nnameservers = ['{dns}']\nextra_ca = 'ca.pem'\n\
+         dangerous_allow_networks = ['127.0.0.0/8']\n\
+         [ucp]\nagents = [{{ url = '{agent}/profile', keys = 'keys.json' }}]\n\
+         [web_bot_auth]\nagents = [{{ url = '{agent}/', keys = 'keys.json' }}, \
+         {{ url = 'https://moved.example', directory = '{agent}' }}]"
+    );
+    folder.write("c.toml", config);
+    let check = |agent: &str, key: &str| format!("check {agent} --config c.toml --key {key}");
+    assert_finds(&folder, &check(&agent, "agent.key"), 0, "pinned");
+    assert_finds(&folder, &check(&agent, "other.key"), 1, "is not published");
+    assert_finds(&folder, &check(&format!("ucp:{agent}/profile"), "other.key"), 1, "pinned");
+    assert_eq!(site.connections(), 0);
+    assert_finds(&folder, "check https://moved.example --config c.toml", 0, &agent);
 }
 
 #[test]

@@ -8,12 +8,14 @@ mod sigilum;
 mod ucp;
 mod web_bot_auth;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use agentsig_core::VerifierBuilder;
 use agentsig_core::resolve::KeyResolver;
 use agentsig_resolve::ResolverBuilder;
 use agentsig_schemes::httpsig::{HttpSig, Party};
+use agentsig_schemes::ucp::ProfileUrl;
+use agentsig_schemes::web_bot_auth::AgentUrl;
 use agentsig_schemes::web_bot_auth::WebBotAuth;
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
@@ -116,5 +118,15 @@ impl Schemes {
             table.party(folder).with_context(|| format!("the party {:?}", table.name))
         };
         self.httpsig.iter().map(party).collect::<Result<_>>().context("[[httpsig]]")
+    }
+
+    /// The file of keys that `[web_bot_auth]` pins for an agent, and the directory that it gives it.
+    pub fn web_bot_auth_exceptions(&self, url: &AgentUrl) -> (Option<&PathBuf>, Option<&String>) {
+        self.web_bot_auth.as_ref().map_or((None, None), |table| table.exceptions(url))
+    }
+
+    /// The file of keys that `[ucp]` pins for an agent.
+    pub fn ucp_pin(&self, url: &ProfileUrl) -> Option<&PathBuf> {
+        self.ucp.as_ref()?.pinned(url)
     }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use agentsig_core::keys::KeySet;
-use agentsig_schemes::ucp::Ucp;
+use agentsig_schemes::ucp::{ProfileUrl, Ucp};
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
@@ -50,5 +50,11 @@ impl UcpTable {
             scheme = scheme.pinned_keys(url, KeySet::from_file(folder.join(keys)).context("keys")?);
         }
         Ok(scheme)
+    }
+
+    /// The file of keys that is pinned for the agent of `url`.
+    pub(super) fn pinned(&self, url: &ProfileUrl) -> Option<&PathBuf> {
+        let is_it = |it: &&Agent| it.url.parse().is_ok_and(|it: ProfileUrl| it.id() == url.id());
+        self.agents.iter().find(is_it).map(|agent| &agent.keys)
     }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use agentsig_core::keys::KeySet;
-use agentsig_schemes::web_bot_auth::{AgentPolicy, WebBotAuth};
+use agentsig_schemes::web_bot_auth::{AgentPolicy, AgentUrl, WebBotAuth};
 use anyhow::{Context, Result};
 use serde::Deserialize;
 
@@ -60,5 +60,13 @@ impl WebBotAuthTable {
             scheme = scheme.agent(&agent.url, policy);
         }
         Ok(scheme)
+    }
+
+    /// The file of keys and the directory that are given for the agent of `url`.
+    pub(super) fn exceptions(&self, url: &AgentUrl) -> (Option<&PathBuf>, Option<&String>) {
+        let is_it = |it: &&Agent| it.url.parse().is_ok_and(|it: AgentUrl| it.id() == url.id());
+        let Some(agent) = self.agents.iter().find(is_it) else { return (None, None) };
+        let with_query = Some(&agent.url).filter(|url| url.contains('?'));
+        (agent.keys.as_ref(), agent.directory.as_ref().or(with_query))
     }
 }

@@ -83,7 +83,9 @@ fn only<'h>(gateway: Gateway, headers: &'h HeaderMap, fact: &Fact) -> Result<&'h
 /// An error that says where the right configuration is.
 pub(super) fn setup(gateway: Gateway, fault: &str) -> Unclear {
     let (name, file) = names(gateway);
-    Unclear::Setup(format!("{fault} (gateway = \"{name}\"; see examples/gateways/{file})"))
+    Unclear::Setup(format!(
+        "{fault} (see examples/gateways/{file}, or change gateway = \"{name}\" if yours is another)"
+    ))
 }
 
 fn invalid(part: &str) -> Unclear {
