@@ -95,7 +95,8 @@ fn agents(id: &str, written: &str) {
     if !written.contains('*') {
         return;
     }
-    for (label, is_one) in [("eu", true), ("a.b", false), ("evil.example/a", false)] {
+    // The last has no dot, or a `/..` after the `*` could leave a host that rightly matches.
+    for (label, is_one) in [("eu", true), ("a.b", false), ("evil/a", false)] {
         if let Ok(agent) = VERIFIER.agent_ids([written.replace('*', label)]) {
             assert_eq!(listed.includes(&agent), is_one, "{written} and {label}");
         }
@@ -120,6 +121,7 @@ pub(crate) fn rule_seeds() -> Vec<Vec<u8>> {
         "/api%00.css\n\n04",
         "/static//../api\n\n56",
         "https://eu-1.signer.example\nhttps://*.Signer.example:443/",
+        "https://evil.example/b\nhttps://*.example/../b",
         "apertoid:bot@eu.example.com\napertoid:bot@*.example.com",
         "ucp:https://a.shop.example/ucp\nucp:https://*.shop.example/%75cp?v",
         "aip:partner\ndid:sigilum:Alice",
