@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use agentsig::redis::RedisNonceStore;
 use agentsig::web_bot_auth::Details;
-use agentsig::{Limits, Reason, Verdict, VerifyLayer};
+use agentsig::{Limits, Reason, Resolver, Verdict, VerifyLayer};
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
@@ -22,8 +22,9 @@ use crate::report::{Scorecard, uses_ifma};
 use crate::site::{self, Site};
 use crate::timing::{Series, micros};
 
-/// More than there are tables.
-const STRANGERS: usize = 70;
+/// The keys that can have a table at once.
+const TABLES: usize = 64;
+const STRANGERS: usize = TABLES + 6;
 const NAMED_REQUESTS: usize = 5000;
 const NAMED_BODY: usize = 16 << 10;
 /// Strangers' requests in flight while they fill Redis.
@@ -40,18 +41,21 @@ pub(super) fn run(site: &Site, card: &mut Scorecard) -> Result<()> {
     let [early, named] = [STRANGERS, STRANGERS + 1].map(|number| site.web_bot_auth(number));
     site.runtime.block_on(async {
         let store = RedisNonceStore::connect(format!("redis://{}", redis.address)).await?;
-        let door = |agent: &Agent| {
-            let verifier = site::verifier(&site.resolver()?.build()?).name_agents([&agent.id]);
+        let door = |agent: &Agent, resolver: &Resolver| {
+            let verifier = site::verifier(resolver).name_agents([&agent.id]);
             let mut limits = Limits::default();
             // The stalled bodies must outlast the run.
             limits.body_timeout = Duration::from_mins(10);
             let verifier = verifier.limits(limits).nonce_store(store.clone()).build()?;
             anyhow::Ok(Door(VerifyLayer::new(verifier)))
         };
-        let alone = door(&early)?.carry_on(&early, &[]).await?;
+        let alone = door(&early, &site.resolver()?.build()?)?.carry_on(&early, &[]).await?;
 
-        let door = door(&named)?;
-        let tables = door.take_tables(&strangers).await?;
+        let resolver = site.resolver()?.build()?;
+        let door = door(&named, &resolver)?;
+        // With the same keys, but nonces in memory: earning the tables would fill Redis too soon.
+        let roomy = Door(VerifyLayer::new(site::verifier(&resolver).build()?));
+        let tables = roomy.take_tables(&strangers).await?;
         door.fill_redis(&strangers).await?;
         let mut stalled = door.take_buffers(&strangers[0]).await?;
         let beset = door.carry_on(&named, &strangers).await?;
@@ -79,10 +83,7 @@ pub(super) fn run(site: &Site, card: &mut Scorecard) -> Result<()> {
             format!("{tables} of {STRANGERS} busy strangers have one; the named agent gets {gets}");
         let (target, met) = match uses_ifma() {
             true => ("none, with IFMA", tables == 0 && !beset.has_table),
-            false => (
-                "strangers run out, and it gets one",
-                (1..STRANGERS).contains(&tables) && beset.has_table,
-            ),
+            false => ("strangers run out, and it gets one", tables == TABLES && beset.has_table),
         };
         card.judge("Reserves: tables", result, target, met);
         let failed = format!("{} of {NAMED_REQUESTS} failed", beset.failed);
