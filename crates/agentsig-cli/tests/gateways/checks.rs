@@ -72,7 +72,7 @@ fn a_check_without_a_header_is_refused_and_the_log_names_the_line_that_sends_it(
 
                 let logged = service.process.line(&["status=400", &fault]);
                 let quoted = logged.split('`').nth(1).unwrap();
-                let file = logged.split("see ").nth(1).and_then(|it| it.split(')').next()).unwrap();
+                let file = logged.split("see ").nth(1).and_then(|it| it.split(',').next()).unwrap();
                 assert_has(&std::fs::read_to_string(workspace(file)).unwrap(), quoted);
             }
         }
