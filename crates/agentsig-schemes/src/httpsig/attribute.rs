@@ -1,43 +1,21 @@
 //! Finding a party's key, and the party whose key made a signature.
 
+use std::borrow::Cow;
+
 use agentsig_core::keys::{KeySet, VerifyingKey};
-use agentsig_core::resolve::{KeyFormat, KeyResolver, Standing};
+use agentsig_core::resolve::KeyResolver;
 use agentsig_core::{Failure, Reason, UnixTime};
 use futures_util::future::join_all;
 
 use super::party::Party;
 use crate::common::unsupported;
-use crate::profile::keys::{self, MAX_TRIED, Published};
+use crate::profile::keys::{self, MAX_TRIED};
 use crate::profile::reading::Reading;
 
 impl Party {
-    fn published<'a, R>(&'a self, resolver: &'a R) -> Option<Published<'a, R>> {
-        let (url, format, standing) = (self.keys_url()?, KeyFormat::JwkSet, Standing::Named);
-        Some(Published { resolver, url, format, standing })
-    }
-
     /// Whether the party has this key or, for all that is known without a lookup, may have it.
     pub(super) fn may_have(&self, key_id: &str) -> bool {
         self.pinned_keys().is_none_or(|keys| keys::named(keys, key_id).next().is_some())
-    }
-
-    pub(super) async fn keys(
-        &self,
-        resolver: &impl KeyResolver,
-        key_id: &str,
-    ) -> Result<KeySet, Failure> {
-        match self.published(resolver) {
-            Some(published) => Ok(published.keys(key_id).await?),
-            None => Ok(self.pinned_keys().cloned().unwrap_or_default()),
-        }
-    }
-
-    pub(super) async fn newer_keys(
-        &self,
-        resolver: &impl KeyResolver,
-        key_id: &str,
-    ) -> Option<KeySet> {
-        self.published(resolver)?.newer_keys(key_id).await
     }
 
     /// Refuses a fetched key that anyone could sign with.
@@ -60,20 +38,20 @@ impl Party {
 }
 
 /// A party that has a key of the signature's id, by its place among the candidates.
-type Holder = (usize, KeySet);
+type Holder<'a> = (usize, Cow<'a, KeySet>);
 
 /// Which of several `parties` is to answer for a signature, and its keys. That is the one whose key
 /// verifies it. If none does, it is one that has such a key, so that the pipeline can say why not.
 ///
 /// Pinned keys go first: a party that publishes another's public key must not get its requests.
-pub(super) async fn attribute(
-    parties: &[&Party],
-    resolver: &impl KeyResolver,
+pub(super) async fn attribute<'a>(
+    parties: &[&'a Party],
+    resolver: &'a impl KeyResolver,
     reading: &Reading,
     now: UnixTime,
-) -> Result<Holder, Failure> {
+) -> Result<Holder<'a>, Failure> {
     let key_id = &*reading.key_id;
-    let signer = |holders: &[Holder]| {
+    let signer = |holders: &[Holder<'a>]| {
         let mut signers =
             holders.iter().filter(|(at, keys)| parties[*at].signed(keys, reading, now));
         match (signers.next(), signers.next()) {
@@ -85,23 +63,23 @@ pub(super) async fn attribute(
             (signer, _) => Ok(signer.cloned()),
         }
     };
-    let holds = |(_, keys): &Holder| keys::named(keys, key_id).next().is_some();
+    let holds = |(_, keys): &Holder<'a>| keys::named(keys, key_id).next().is_some();
 
     let places = || parties.iter().enumerate();
-    let pinned = places().filter_map(|(at, party)| Some((at, party.pinned_keys()?.clone())));
+    let pinned = places().filter_map(|(at, party)| Some((at, Cow::Borrowed(party.pinned_keys()?))));
     let pinned: Vec<_> = pinned.collect();
     if let Some(signer) = signer(&pinned)? {
         return Ok(signer);
     }
 
     let lookups = places().filter(|(_, party)| party.pinned_keys().is_none());
-    let lookups: Vec<_> =
-        lookups.map(|(at, party)| numbered(at, party.keys(resolver, key_id))).collect();
+    let lookup = async |at: usize| (at, parties[at].source(resolver).keys(key_id).await);
+    let lookups: Vec<_> = lookups.map(|(at, _)| lookup(at)).collect();
     let (mut fetched, mut unavailable) = (Vec::new(), None);
     for (at, keys) in join_all(lookups).await {
         match keys {
             Ok(keys) => fetched.extend(Some((at, keys)).filter(holds)),
-            Err(failure) => unavailable = unavailable.or(Some(failure)),
+            Err(error) => unavailable = unavailable.or(Some(error)),
         }
     }
     if fetched.len() == 1 && unavailable.is_none() {
@@ -111,19 +89,15 @@ pub(super) async fn attribute(
         return Ok(signer);
     }
 
-    let lookups =
-        fetched.iter().map(|&(at, _)| numbered(at, parties[at].newer_keys(resolver, key_id)));
+    let lookup = async |at: usize| (at, parties[at].source(resolver).newer_keys(key_id).await);
+    let lookups = fetched.iter().map(|&(at, _)| lookup(at));
     let newer = join_all(lookups.collect::<Vec<_>>()).await;
     let newer: Vec<_> = newer.into_iter().filter_map(|(at, keys)| Some((at, keys?))).collect();
     match (signer(&newer)?, unavailable) {
         (Some(signer), _) => Ok(signer),
-        (None, Some(failure)) => Err(failure),
+        (None, Some(error)) => Err(error.into()),
         (None, None) => pinned.into_iter().chain(fetched).next().ok_or_else(|| {
             keys::unknown(format!("no party that takes this tag has the key {key_id:?}"))
         }),
     }
-}
-
-async fn numbered<T>(at: usize, lookup: impl Future<Output = T>) -> (usize, T) {
-    (at, lookup.await)
 }

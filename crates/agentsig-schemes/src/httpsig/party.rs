@@ -2,12 +2,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentsig_core::keys::{KeySet, SigningKey};
+use agentsig_core::resolve::{KeyFormat, Standing};
 use agentsig_core::scheme::{Claim, Validity};
 use agentsig_core::{Failure, RequestView};
 use agentsig_rfc9421::SignatureParams;
 
 use super::wire::{self, ID_PREFIX};
 use crate::profile::coverage::{self, TARGET, Wanted};
+use crate::profile::keys::KeySource;
 use crate::profile::ownership::WEB_BOT_AUTH_TAG;
 use crate::profile::reading::Reading;
 use crate::profile::response::Responder;
@@ -190,6 +192,14 @@ impl Party {
     pub fn keys_url(&self) -> Option<&str> {
         let Keys::At(url) = &self.keys else { return None };
         Some(url.as_str())
+    }
+
+    pub(super) fn source<'a, R>(&'a self, resolver: &'a R) -> KeySource<'a, R> {
+        let (format, standing) = (Some(KeyFormat::JwkSet), Standing::Named);
+        match &self.keys {
+            Keys::Pinned(keys) => KeySource::Pinned(keys),
+            Keys::At(url) => KeySource::Fetched { resolver, url: url.as_str(), format, standing },
+        }
     }
 
     pub(super) fn takes(&self, tag: Option<&str>) -> bool {

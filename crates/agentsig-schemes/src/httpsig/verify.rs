@@ -34,23 +34,7 @@ impl Details {
     }
 }
 
-impl<R: KeyResolver> HttpSig<R> {
-    async fn find(
-        &self,
-        (index, keys): (usize, &KeySet),
-        key_id: &str,
-        sent: &Sent,
-        now: UnixTime,
-    ) -> Result<Credential, Failure> {
-        let picked = self.pick((index, keys), key_id, sent, now);
-        if keys::may_be_stale(&picked)
-            && let Some(keys) = self.parties[index].newer_keys(&self.resolver, key_id).await
-        {
-            return self.pick((index, &keys), key_id, sent, now);
-        }
-        picked
-    }
-
+impl<R> HttpSig<R> {
     fn pick(
         &self,
         (index, keys): (usize, &KeySet),
@@ -59,7 +43,8 @@ impl<R: KeyResolver> HttpSig<R> {
         now: UnixTime,
     ) -> Result<Credential, Failure> {
         let party = &self.parties[index];
-        let found = keys::credential(keys::named(keys, key_id), (now, party.window.skew), |key| {
+        let found = keys::credential(keys::named(keys, key_id), |entry| {
+            let key = entry.in_force(now, party.window.skew)?;
             party.trusts(key)?;
             let details = Details { sent: sent.clone(), party: index, key: key.clone() };
             let credential =
@@ -122,19 +107,23 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
         context: Context,
     ) -> Result<Credential, Failure> {
         let (key_id, now) = (claim.key_id(), context.now());
-        match owner {
+        let (index, keys, settled) = match owner {
             Owner::Known(index) => {
-                let keys = self.parties[index].keys(&self.resolver, key_id).await?;
-                self.find((index, &keys), key_id, &sent, now).await
+                (index, self.parties[index].source(&self.resolver).keys(key_id).await?, None)
             }
             Owner::OneOf(reading, mut candidates) => {
                 let parties: Vec<_> = candidates.iter().map(|it| &self.parties[it.0]).collect();
                 let (at, keys) = attribute(&parties, &self.resolver, &reading, now).await?;
                 let (index, terms) = candidates.swap_remove(at);
-                let claim = parties[at].claim(*reading, terms?);
-                Ok(self.find((index, &keys), key_id, &sent, now).await?.for_claim(claim))
+                (index, keys, Some(Box::new(parties[at].claim(*reading, terms?))))
             }
-        }
+        };
+        let pick = |keys: &KeySet| self.pick((index, keys), key_id, &sent, now);
+        let found = self.parties[index].source(&self.resolver).pick(&keys, key_id, pick).await?;
+        Ok(match settled {
+            Some(claim) => found.for_claim(*claim),
+            None => found,
+        })
     }
 
     async fn refetch(
@@ -144,7 +133,7 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
         context: Context,
     ) -> Option<Credential> {
         let Details { sent, party, .. } = failed.details()?;
-        let keys = self.parties[*party].newer_keys(&self.resolver, claim.key_id()).await?;
+        let keys = self.parties[*party].source(&self.resolver).newer_keys(claim.key_id()).await?;
         self.pick((*party, &keys), claim.key_id(), sent, context.now()).ok()
     }
 

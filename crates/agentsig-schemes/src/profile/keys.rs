@@ -1,11 +1,11 @@
-//! Which keys may sign.
+//! Finding a signer's keys, and which of them may sign.
 
-use std::time::Duration;
+use std::borrow::Cow;
 
 use agentsig_core::keys::{Algorithm, KeySet, PublishedKey, VerifyingKey};
 use agentsig_core::resolve::{KeyFormat, KeyResolver, Query, ResolveError, Standing};
 use agentsig_core::scheme::Credential;
-use agentsig_core::{Failure, Reason, UnixTime};
+use agentsig_core::{Failure, Reason};
 
 /// How many keys that share a `keyid` are tried, as in the pipeline.
 pub(crate) const MAX_TRIED: usize = 4;
@@ -51,43 +51,75 @@ pub(crate) fn named<'a>(
     lone.into_iter().chain(keys.find_all(key_id).filter(move |_| lone.is_none()))
 }
 
-/// Those of the keys `found` that are in force and that `accept` takes, to be tried in order.
-/// Failing any, the first objection, or `None` if nothing was found.
+/// Those of the keys `found` that `accept` takes, to be tried in order. Failing any, the first
+/// objection, or `None` if nothing was found.
 pub(crate) fn credential<'a>(
     found: impl Iterator<Item = &'a PublishedKey>,
-    (now, skew): (UnixTime, Duration),
-    accept: impl Fn(&VerifyingKey) -> Result<Credential, Failure>,
+    accept: impl Fn(&PublishedKey) -> Result<Credential, Failure>,
 ) -> Option<Result<Credential, Failure>> {
-    found.map(|key| accept(key.in_force(now, skew)?)).reduce(|so_far, next| match (so_far, next) {
+    found.map(accept).reduce(|so_far, next| match (so_far, next) {
         (Ok(so_far), Ok(next)) => Ok(so_far.or(next)),
         (Err(_), Ok(next)) => Ok(next),
         (so_far, Err(_)) => so_far,
     })
 }
 
-/// Keys that a resolver fetches.
-pub(crate) struct Published<'a, R> {
-    pub(crate) resolver: &'a R,
-    pub(crate) url: &'a str,
-    pub(crate) format: KeyFormat,
-    pub(crate) standing: Standing,
+/// Where one signer's keys are.
+pub(crate) enum KeySource<'a, R> {
+    Pinned(&'a KeySet),
+    /// At a URL. With no format, the document is an ordinary key directory.
+    Fetched { resolver: &'a R, url: &'a str, format: Option<KeyFormat>, standing: Standing },
 }
 
-impl<R: KeyResolver> Published<'_, R> {
-    pub(crate) async fn keys(&self, key_id: &str) -> Result<KeySet, ResolveError> {
-        self.resolver.key_set(self.url, self.format, key_id, self.standing).await
+impl<'a, R: KeyResolver> KeySource<'a, R> {
+    pub(crate) fn is_pinned(&self) -> bool {
+        matches!(self, Self::Pinned(_))
+    }
+
+    pub(crate) async fn keys(&self, key_id: &str) -> Result<Cow<'a, KeySet>, ResolveError> {
+        match *self {
+            Self::Pinned(keys) => Ok(Cow::Borrowed(keys)),
+            Self::Fetched { resolver, url, format: None, standing } => {
+                resolver.directory(url, key_id, standing).await.map(Cow::Owned)
+            }
+            Self::Fetched { resolver, url, format: Some(format), standing } => {
+                resolver.key_set(url, format, key_id, standing).await.map(Cow::Owned)
+            }
+        }
+    }
+
+    /// What `pick` makes of `keys`, or of newer ones if the key is out of its time. A resolver
+    /// looks again for a key that it lacks, but does not judge one that it has.
+    pub(crate) async fn pick(
+        &self,
+        keys: &KeySet,
+        key_id: &str,
+        pick: impl Fn(&KeySet) -> Result<Credential, Failure>,
+    ) -> Result<Credential, Failure> {
+        let failure = match pick(keys) {
+            Err(it) if matches!(it.reason(), Reason::KeyExpired | Reason::NotYetValid) => it,
+            picked => return picked,
+        };
+        // Boxed, so that the future of a hit stays small.
+        Box::pin(self.newer_keys(key_id)).await.map_or(Err(failure), |keys| pick(&keys))
     }
 
     /// The keys once more, after those that were cached have failed a request, if the resolver
     /// will look again.
-    pub(crate) async fn newer_keys(&self, key_id: &str) -> Option<KeySet> {
-        let query = Query::KeySet(self.url, self.format);
-        self.resolver.refetch(query, self.standing).await.then_some(())?;
+    pub(crate) async fn newer_keys(&self, key_id: &str) -> Option<Cow<'a, KeySet>> {
+        let Self::Fetched { resolver, url, format, standing } = *self else { return None };
+        resolver.refetch(query(url, format), standing).await.then_some(())?;
         self.keys(key_id).await.ok()
+    }
+
+    /// Tells the resolver that the URL is really that of an agent of this standing.
+    pub(crate) fn confirm(&self, standing: Standing) {
+        if let Self::Fetched { resolver, url, format, .. } = *self {
+            resolver.confirm(query(url, format), standing);
+        }
     }
 }
 
-/// Whether the owner of a cached key may since have mended what it was refused for.
-pub(crate) fn may_be_stale<T>(picked: &Result<T, Failure>) -> bool {
-    matches!(picked, Err(it) if matches!(it.reason(), Reason::KeyExpired | Reason::NotYetValid))
+fn query(url: &str, format: Option<KeyFormat>) -> Query<'_> {
+    format.map_or(Query::Directory(url), |format| Query::KeySet(url, format))
 }

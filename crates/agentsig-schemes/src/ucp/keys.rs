@@ -17,7 +17,8 @@ pub(super) struct Choice<'a> {
     /// Whether `key_id` must be the key's thumbprint, as in a signature for Web Bot Auth too.
     pub(super) by_thumbprint: bool,
     pub(super) allow_test_keys: bool,
-    pub(super) time: (UnixTime, Duration),
+    pub(super) now: UnixTime,
+    pub(super) skew: Duration,
 }
 
 impl Choice<'_> {
@@ -32,7 +33,10 @@ impl Choice<'_> {
         let found = keys::named(set, key_id)
             .filter(|key| self.pinned || (key.kid() == Some(key_id) && key.may_verify()));
         let found =
-            keys::credential(found, self.time, |key| self.check(key).map(|()| credential(key)));
+            keys::credential(found, |entry| {
+            let key = entry.in_force(self.now, self.skew)?;
+            self.check(key).map(|()| credential(key))
+        });
         found.unwrap_or_else(|| {
             Err(if set.is_unsupported(key_id) {
                 unsupported(format!("the key {key_id:?} of {owner} is of an unsupported type"))

@@ -1,5 +1,5 @@
 use agentsig_core::keys::{KeySet, VerifyingKey};
-use agentsig_core::resolve::{KeyFormat, KeyResolver, Query, Source, Standing};
+use agentsig_core::resolve::{KeyFormat, KeyResolver, Source, Standing};
 use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
 use agentsig_rfc9421::{SIGNATURE, SIGNATURE_INPUT, Signature, SignatureParams};
@@ -11,7 +11,7 @@ use super::wire::{self, ID_PREFIX, IDEMPOTENCY_KEY, ProfileUrl, WELL_KNOWN_PATH}
 use super::{NAME, Ucp, refusal};
 use crate::common::{has_any, malformed, single, uncovered};
 use crate::profile::coverage::{self, TARGET};
-use crate::profile::keys::{self, Published};
+use crate::profile::keys::KeySource;
 use crate::profile::ownership::{self, Profile, SIGNATURE_AGENT, UCP_AGENT};
 use crate::profile::reading::{self, Reading};
 use crate::profile::terms::{self, ReplayPolicy};
@@ -88,18 +88,10 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
         sent: Lookup,
         context: Context,
     ) -> Result<Credential, Failure> {
-        if let Some(keys) = self.pinned.get(claim.agent_id()) {
-            return self.pick(keys, true, claim, &sent, context.now());
-        }
-        let published = self.published(&sent.profile, context);
-        let keys = published.keys(claim.key_id()).await.map_err(refusal::of_lookup)?;
-        let picked = self.pick(&keys, false, claim, &sent, context.now());
-        if keys::may_be_stale(&picked)
-            && let Some(keys) = published.newer_keys(claim.key_id()).await
-        {
-            return self.pick(&keys, false, claim, &sent, context.now());
-        }
-        picked
+        let (source, key_id) = (self.source(claim, &sent, context), claim.key_id());
+        let keys = source.keys(key_id).await.map_err(refusal::of_lookup)?;
+        let pick = |keys: &KeySet| self.pick(keys, source.is_pinned(), claim, &sent, context.now());
+        source.pick(&keys, key_id, pick).await
     }
 
     async fn refetch(
@@ -108,15 +100,14 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
         failed: &Credential,
         context: Context,
     ) -> Option<Credential> {
-        let sent = self.fetched_for(claim, failed)?;
-        let keys = self.published(&sent.profile, context).newer_keys(claim.key_id()).await?;
+        let Details { sent, .. } = failed.details()?;
+        let keys = self.source(claim, sent, context).newer_keys(claim.key_id()).await?;
         self.pick(&keys, false, claim, sent, context.now()).ok()
     }
 
     fn confirm(&self, claim: &Claim, credential: &Credential, context: Context) {
-        if let Some(Lookup { profile, .. }) = self.fetched_for(claim, credential) {
-            let query = Query::KeySet(profile.as_str(), KeyFormat::Profile);
-            self.resolver.confirm(query, context.standing());
+        if let Some(Details { sent, .. }) = credential.details() {
+            self.source(claim, sent, context).confirm(context.standing());
         }
     }
 
@@ -212,17 +203,14 @@ impl<R> Ucp<R> {
         Ok((read("created", self.requires_created || must_end)?, expires))
     }
 
-    fn published<'a>(&'a self, profile: &'a ProfileUrl, context: Context) -> Published<'a, R> {
+    fn source<'a>(&'a self, claim: &Claim, sent: &'a Lookup, context: Context) -> KeySource<'a, R> {
+        if let Some(keys) = self.pinned.get(claim.agent_id()) {
+            return KeySource::Pinned(keys);
+        }
         // Anyone can vary the query of a named agent's URL without end.
-        let standing = if profile.0.has_query() { Standing::Stranger } else { context.standing() };
-        let (url, format) = (profile.as_str(), KeyFormat::Profile);
-        Published { resolver: &self.resolver, url, format, standing }
-    }
-
-    /// What the request said, if `credential` came from a profile rather than from pinned keys.
-    fn fetched_for<'a>(&self, claim: &Claim, credential: &'a Credential) -> Option<&'a Lookup> {
-        let Details { sent, .. } = credential.details()?;
-        (!self.pinned.contains_key(claim.agent_id())).then_some(sent)
+        let standing = if sent.profile.0.has_query() { Standing::Stranger } else { context.standing() };
+        let (url, format) = (sent.profile.as_str(), Some(KeyFormat::Profile));
+        KeySource::Fetched { resolver: &self.resolver, url, format, standing }
     }
 
     fn pick(
@@ -238,7 +226,8 @@ impl<R> Ucp<R> {
             pinned,
             by_thumbprint: sent.has_two_audiences,
             allow_test_keys: self.allow_test_keys,
-            time: (now, self.window.skew),
+            now,
+ skew: self.window.skew,
         };
         choice.among(keys, claim.agent_id(), |key| {
             let credential = Credential::new(key.clone())

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 
 use super::agent_url::{AgentUrl, THUMBPRINT_URN};
-use super::keys::refuse_hmac;
+use super::keys::{Details, refuse_hmac, unavailable};
 use super::wire::{self, SIGNATURE_AGENT, SignatureAgent};
 use super::{NAME, ReplayPolicy, WebBotAuth, challenge, strict};
 use crate::profile::coverage;
@@ -51,7 +51,9 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         Lookup(url): Lookup,
         context: Context,
     ) -> Result<Credential, Failure> {
-        self.find_keys(claim, url, context).await
+        let (source, key_id) = (self.source(claim, url.as_ref(), context), claim.key_id());
+        let keys = source.keys(key_id).await.map_err(|error| unavailable(&source, error))?;
+        source.pick(&keys, key_id, |keys| self.pick(keys, claim, url.as_ref(), context)).await
     }
 
     async fn refetch(
@@ -60,12 +62,14 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         failed: &Credential,
         context: Context,
     ) -> Option<Credential> {
-        self.find_newer_keys(claim, failed.details()?, context).await
+        let url = failed.details::<Details>()?.url();
+        let keys = self.source(claim, url, context).newer_keys(claim.key_id()).await?;
+        self.pick(&keys, claim, url, context).ok()
     }
 
     fn confirm(&self, claim: &Claim, credential: &Credential, context: Context) {
-        if let Some(details) = credential.details() {
-            self.confirm_url(claim, details, context);
+        if let Some(details) = credential.details::<Details>() {
+            self.source(claim, details.url(), context).confirm(self.standing(claim, context));
         }
     }
 
