@@ -17,7 +17,7 @@ use rmcp::transport::streamable_http_client::{
     StreamableHttpResponseLimits as Limits,
 };
 
-use crate::{Error, response};
+use crate::{Error, events, response};
 
 type Headers = HashMap<HeaderName, HeaderValue>;
 
@@ -141,12 +141,17 @@ impl StreamableHttpClient for McpClient {
         headers: Headers,
         max_event_bytes: usize,
     ) -> Result<BoxedSseResponse, Error> {
+        if last_event.as_deref() == Some(events::NOT_RESUMABLE) {
+            // One of the few errors after which rmcp does not try again.
+            return Err(Error::ServerDoesNotSupportSse);
+        }
+        let is_resumed = last_event.is_some();
         let mut request = self.request(Method::GET, &url, session.as_deref(), token, headers)?;
         if let Some(id) = last_event {
             request = request.header(HEADER_LAST_EVENT_ID, id);
         }
         let response = request.send().await.map_err(Error::Client)?;
-        response::to_get(response, session.is_some(), max_event_bytes).await
+        response::to_get(response, session.is_some(), is_resumed, max_event_bytes).await
     }
 
     async fn delete_session(

@@ -37,14 +37,14 @@ pub(crate) async fn to_post(
         return Ok(Reply::Accepted);
     }
     if has_type(&response, EVENT_STREAM_MIME_TYPE) {
-        return Ok(Reply::Sse(events::read(response, limits.max_sse_event_size), session));
+        return Ok(Reply::Sse(events::read(response, limits.max_sse_event_size, false), session));
     }
     let reply = match has_type(&response, JSON_MIME_TYPE) {
         true => serde_json::from_slice(&whole(response, limits).await?).map_err(Error::from),
         false => Err(Error::UnexpectedContentType(header(&response, CONTENT_TYPE))),
     };
     match (reply, sent) {
-        (Ok(reply), _) => Ok(Reply::Json(reply, session)),
+        (Ok(reply), _) => Ok(Reply::Json(addressed(reply, sent), session)),
         (Err(error), JsonRpcMessage::Request(_)) => Err(error),
         // Nothing waits for a reply, and many servers say 200 where they should say 202.
         (Err(_), _) => Ok(Reply::Accepted),
@@ -55,6 +55,7 @@ pub(crate) async fn to_post(
 pub(crate) async fn to_get(
     response: Response,
     in_session: bool,
+    is_resumed: bool,
     max_event_bytes: usize,
 ) -> Result<BoxedSseResponse, Error> {
     if response.status() == StatusCode::METHOD_NOT_ALLOWED {
@@ -62,7 +63,7 @@ pub(crate) async fn to_get(
     } else if !response.status().is_success() {
         Err(failure(response, in_session).await)
     } else if has_type(&response, EVENT_STREAM_MIME_TYPE) {
-        Ok(events::read(response, max_event_bytes))
+        Ok(events::read(response, max_event_bytes, is_resumed))
     } else {
         Err(Error::UnexpectedContentType(header(&response, CONTENT_TYPE)))
     }
@@ -112,7 +113,17 @@ async fn rejection(
         let data = reply.map_or_else(plain, |reply| reply.error);
         return Ok(Reply::Json(ServerJsonRpcMessage::error(data, Some(request.id.clone())), None));
     }
-    reply.map(|reply| Reply::Json(JsonRpcMessage::Error(reply), session)).ok_or(error)
+    reply
+        .map(|reply| Reply::Json(addressed(JsonRpcMessage::Error(reply), sent), session))
+        .ok_or(error)
+}
+
+/// Gives an error that has no id that of its request. rmcp would drop it, and wait for ever.
+fn addressed(mut reply: ServerJsonRpcMessage, sent: &ClientJsonRpcMessage) -> ServerJsonRpcMessage {
+    if let (JsonRpcMessage::Error(error), JsonRpcMessage::Request(request)) = (&mut reply, sent) {
+        error.id.get_or_insert_with(|| request.id.clone());
+    }
+    reply
 }
 
 /// The failures that rmcp acts on: by a new session, by OAuth, or by waiting.

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use agentsig_core::keys::SigningKey;
 use agentsig_mcp::McpClient;
@@ -9,8 +10,12 @@ use agentsig_schemes::web_bot_auth::WebBotAuthSigner;
 use axum::Router;
 use axum::response::{AppendHeaders, IntoResponse};
 use futures_util::StreamExt;
-use http::StatusCode;
-use rmcp::transport::streamable_http_client::{StreamableHttpClient, StreamableHttpResponseLimits};
+use http::{Method, StatusCode};
+use rmcp::service::{ClientLifecycleMode, ClientServiceExt};
+use rmcp::transport::StreamableHttpClientTransport;
+use rmcp::transport::streamable_http_client::{
+    StreamableHttpClient, StreamableHttpClientTransportConfig, StreamableHttpResponseLimits,
+};
 use serde_json::{Value, json};
 
 const JSON: (&str, &str) = ("content-type", "application/json");
@@ -31,6 +36,10 @@ async fn serve(status: u16, headers: &[(&str, &str)], body: &str) -> Arc<str> {
         let (status, headers, body) = response.clone();
         async move { (status, headers, axum::body::Body::from(body)).into_response() }
     });
+    listen(app).await
+}
+
+async fn listen(app: Router) -> Arc<str> {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/", listener.local_addr().unwrap());
     tokio::spawn(axum::serve(listener, app).into_future());
@@ -123,4 +132,50 @@ async fn the_limit_on_an_event_holds_at_and_just_past_its_bound() {
     };
     assert_eq!(events(10).await, [true; 3]);
     assert_eq!(events(9).await, [false]);
+}
+
+#[tokio::test]
+async fn an_error_that_names_no_request_is_the_reply_to_the_one_that_was_sent() {
+    let error = r#"{"jsonrpc":"2.0","id":null,"error":{"code":-32001,"message":"no profile"}}"#;
+    for status in [200, 424] {
+        let outcome = post(serve(status, &[JSON], error).await, ping(), None).await;
+        assert!(outcome.contains("Number(1)") && outcome.contains("no profile"), "{outcome}");
+    }
+}
+
+#[tokio::test]
+async fn an_event_over_the_limit_fails_its_request_and_is_not_fetched_again() {
+    // The event comes in the response itself, or in the stream that resumes it.
+    for is_resumed in [false, true] {
+        let downloads = Arc::new(AtomicUsize::new(0));
+        let (counted, large) = (downloads.clone(), format!("data: {}\n\n", "x".repeat(2000)));
+        let app = Router::new().fallback(move |method: Method, body: String| async move {
+            let message: Value = serde_json::from_str(&body).unwrap_or_default();
+            let start = "id: 1\nretry: 0\ndata:\n\n".to_owned();
+            let chunks = match message["method"].as_str() {
+                Some("initialize") => {
+                    let info = json!({ "name": "tools", "version": "1" });
+                    let result = json!({ "protocolVersion": "2025-06-18", "capabilities": {}, "serverInfo": info });
+                    let reply = json!({ "jsonrpc": "2.0", "id": message["id"], "result": result });
+                    return ([JSON], reply.to_string()).into_response();
+                }
+                Some("tools/list") if is_resumed => vec![start],
+                Some("tools/list") => vec![start, large],
+                _ if method == Method::GET => vec![large],
+                _ => return StatusCode::ACCEPTED.into_response(),
+            };
+            let is_large = chunks.iter().any(|chunk| chunk.len() > 1000);
+            if is_large && counted.fetch_add(1, Ordering::SeqCst) > 3 {
+                return StatusCode::METHOD_NOT_ALLOWED.into_response();
+            }
+            let chunks = futures_util::stream::iter(chunks).map(Ok::<_, std::io::Error>);
+            ([EVENTS], axum::body::Body::from_stream(chunks)).into_response()
+        });
+        let mut settings = StreamableHttpClientTransportConfig::with_uri(listen(app).await);
+        settings.max_sse_event_size = 1000;
+        let transport = StreamableHttpClientTransport::with_client(client(), settings);
+        let session = ().serve_with_lifecycle(transport, ClientLifecycleMode::Initialize);
+        assert!(session.await.unwrap().list_tools(None).await.is_err());
+        assert_eq!(downloads.load(Ordering::SeqCst), 1, "resumed: {is_resumed}");
+    }
 }
