@@ -97,3 +97,32 @@ async fn a_tool_gets_a_directory_as_it_was_sent() {
     world.web.respond(StatusCode::NOT_FOUND);
     assert_fails(resolver.fetch_directory(&url).await, "404");
 }
+
+#[tokio::test]
+async fn a_profile_that_is_withdrawn_loses_its_keys_and_other_documents_keep_theirs() {
+    for (format, status, is_kept) in [
+        (Profile, StatusCode::NOT_FOUND, false),
+        (Profile, StatusCode::GONE, false),
+        (Profile, StatusCode::SERVICE_UNAVAILABLE, true),
+        (JwkSet, StatusCode::GONE, true),
+    ] {
+        let world = World::new().await;
+        let (resolver, url) = (world.resolver(), world.url("/"));
+        let key = new_key();
+        let keys =
+            async || resolver.key_set(&url, format, key.thumbprint().unwrap(), Stranger).await;
+        world.web.respond(directory_of(&key));
+        keys().await.unwrap();
+        world.web.respond(status);
+        world.advance(300);
+        assert_eq!(keys().await.is_ok(), is_kept, "{format:?} {status}");
+
+        // An outage does not bring withdrawn keys back, and publishing them again does.
+        world.web.respond(StatusCode::BAD_GATEWAY);
+        world.advance(300);
+        assert_eq!(keys().await.is_ok(), is_kept, "{format:?} {status}");
+        world.web.respond(directory_of(&key));
+        world.advance(300);
+        keys().await.unwrap();
+    }
+}

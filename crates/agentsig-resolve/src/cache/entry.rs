@@ -69,6 +69,11 @@ impl<V: Clone> Entry<V> {
         }
     }
 
+    /// For an entry that has [`failed`](Self::failed).
+    pub(super) fn without_answer(self) -> Self {
+        Self { answer: None, ..self }
+    }
+
     /// A copy whose answer is fresh, and usable, up to these ages at most.
     #[cfg(feature = "dns")]
     pub(super) fn shortened(&self, fresh: Duration, usable: Duration) -> Self {

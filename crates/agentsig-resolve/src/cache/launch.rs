@@ -145,7 +145,8 @@ impl<L: Lookup> Ticket<L> {
                 let retry_after = fault.retry_after.min(limits.max_retry_after);
                 let (error, backoff) = (self.report(fault.cause), L::max_backoff(limits));
                 let now = time.now();
-                (Entry::failed(previous.as_deref(), error, retry_after, backoff, now), "failed")
+                let entry = Entry::failed(previous.as_deref(), error, retry_after, backoff, now);
+                (if fault.is_withdrawal { entry.without_answer() } else { entry }, "failed")
             }
         };
         telemetry::lookup(L::SOURCE, outcome, Some(stopwatch.elapsed()));

@@ -80,6 +80,8 @@ impl<V> Found<V> {
 pub(crate) struct Fault {
     pub(crate) cause: ResolveError,
     pub(crate) retry_after: Duration,
+    /// Whether the source has taken its earlier answer back, which then stands in no longer.
+    pub(crate) is_withdrawal: bool,
 }
 
 impl Fault {
@@ -90,6 +92,6 @@ impl Fault {
 
 impl From<ResolveError> for Fault {
     fn from(cause: ResolveError) -> Self {
-        Self { cause, retry_after: Duration::ZERO }
+        Self { cause, retry_after: Duration::ZERO, is_withdrawal: false }
     }
 }

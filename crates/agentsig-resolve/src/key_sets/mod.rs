@@ -136,7 +136,11 @@ impl Lookup for KeySets {
                 Directory { lifetime: lifetime.unwrap_or(held.lifetime), ..held.clone() }
             }
             _ => {
-                let reply = reply.ok(now)?;
+                // UCP refuses a profile that is gone. Web Bot Auth forbids taking any failed fetch
+                // for a revocation, and nothing is specified for a plain key set.
+                let is_withdrawal = self.format == Some(KeyFormat::Profile)
+                    && matches!(reply.status, StatusCode::NOT_FOUND | StatusCode::GONE);
+                let reply = reply.ok(now).map_err(|fault| Fault { is_withdrawal, ..fault })?;
                 let mut keys = self
                     .read((&target, &head), &reply, previous, limits.max_directory_keys, now)
                     .map_err(|error| error.with_unusable_document(true))?;
