@@ -252,3 +252,15 @@ fn a_redirect_elsewhere_is_signed_only_if_the_signature_is_useless_there() {
     assert_eq!(signer().cover_only(["@path"]).unwrap().scope(), Scope::FirstOrigin);
     assert_eq!(HttpSigSigner::new(Secret::generate(), "k").unwrap().scope(), Scope::FirstOrigin);
 }
+
+#[tokio::test]
+async fn the_syntax_of_visas_sample_agent_is_malformed() {
+    let party = Party::pinned("visa", lone(&key(1))).tags(["agent-browser-auth"]);
+    let scheme = HttpSig::pinned_only().party(party.require_components(["@authority", "@path"]));
+    let verifier = server().scheme(scheme).build().unwrap();
+    for (name, expected) in [("keyId", "malformed"), ("keyid", "httpsig:visa")] {
+        let params = format!(r#"created=1800000000;{name}="k";tag="agent-browser-auth""#);
+        let request = get().signed(&key(1), "@authority @path", &params);
+        assert_eq!(result(&verifier, &request).await, expected);
+    }
+}

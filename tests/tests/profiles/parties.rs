@@ -157,3 +157,40 @@ async fn a_tag_picks_the_party_without_asking_for_anothers_keys() {
     assert_eq!(result(&verifier, &by(1)).await, "bad_signature");
     assert!(published.asked().iter().all(|(asked, _)| *asked == url(2)));
 }
+
+/// Parties `p0` and up, each with a lone key that has no `kid`, as from a PEM file.
+fn thousands() -> (Vec<agentsig::SigningKey>, impl Iterator<Item = Party>) {
+    let key = |number: u16| {
+        let mut seed = [7; 32];
+        seed[..2].copy_from_slice(&number.to_le_bytes());
+        agentsig::SigningKey::from_ed25519_seed(&seed)
+    };
+    let keys: Vec<_> = (0..3000).map(key).collect();
+    let parties = keys.clone().into_iter().enumerate();
+    (keys, parties.map(|(number, key)| Party::pinned(format!("p{number}"), lone(&key))))
+}
+
+#[tokio::test]
+async fn a_thumbprint_picks_its_party_among_thousands_with_no_other_key_tried() {
+    let ((keys, parties), published) = (thousands(), publishing([1]));
+    let far = Party::fetched("far", url(1));
+    let verifier = verifier(&published, parties.chain([far]));
+    let signed = |by: usize, key_id: &str| {
+        let params = format!("created=1800000000;keyid=\"{key_id}\"");
+        get().signed(&keys[by], "@method @authority @path", &params)
+    };
+    assert_eq!(result(&verifier, &signed(2999, thumbprint(&keys[2999]))).await, "httpsig:p2999");
+
+    // Had any other party been tried, p5 would have been found, or the fetched one asked.
+    let verdict = verifier.verify(&signed(5, thumbprint(&keys[2999]))).await;
+    assert_eq!(summary(&verdict), "bad_signature");
+    assert_eq!(verdict.signatures()[0].claim().unwrap().agent_id(), "httpsig:p2999");
+    assert_eq!(published.asked(), []);
+}
+
+#[tokio::test]
+async fn a_key_without_a_kid_still_answers_to_another_partys_kid() {
+    let verifier = verifier(&Published::default(), [near(1), Party::pinned("pem", lone(&key(2)))]);
+    assert_eq!(result(&verifier, &by(1)).await, "httpsig:p1");
+    assert_eq!(result(&verifier, &by(2)).await, "httpsig:pem");
+}

@@ -78,3 +78,23 @@ fn it_needs_a_private_key_and_an_https_profile() {
     assert!(UcpSigner::new(Secret::generate().into(), PROFILE).is_err());
     assert!(UcpSigner::new(key(1), "http://platform.example/ucp").is_err());
 }
+
+#[tokio::test]
+async fn a_call_over_mcp_sends_the_idempotency_key_of_its_body() {
+    let call = |key: serde_json::Value| {
+        let arguments = serde_json::json!({ "meta": { "idempotency-key": key }, "id": "c-1" });
+        let params = serde_json::json!({ "name": "complete_checkout", "arguments": arguments });
+        let call = serde_json::json!({ "jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params });
+        request("POST", "/mcp", &call.to_string())
+    };
+    let signed = sign(&signer(), call("i-1".into())).await;
+    assert_eq!(header(signed.headers(), "idempotency-key"), "i-1");
+    assert!(header(signed.headers(), "signature-input").contains("\"idempotency-key\""));
+
+    let own = sign(&signer(), call("i-1".into()).with("idempotency-key", "i-2")).await;
+    assert_eq!(header(own.headers(), "idempotency-key"), "i-2");
+    for unfit in ["a\r\nb".into(), "é".into(), "".into(), 7.into()] {
+        let error = try_sign(&signer(), call(unfit)).await.unwrap_err();
+        assert!(error.to_string().contains("idempotency-key"), "{error}");
+    }
+}

@@ -50,6 +50,10 @@ impl Findings {
             if let Some(kid) = key.kid().filter(|&kid| Some(kid) != key.key().thumbprint()) {
                 name = format!("{name} (kid {kid:?})");
             }
+            if key.nonstandard_thumbprint().is_some() {
+                let fault = "its x or y has lost or gained a leading zero, so other verifiers may refuse it";
+                self.warning(format_args!("{name}: {fault}"));
+            }
             match (key.in_force(self.now, Duration::ZERO), objection(key)) {
                 (Ok(found), _) if is_test_key(found) => {
                     self.error(format_args!("{name} is a test key of RFC 9421"));

@@ -1,6 +1,8 @@
 //! Tries the usual mistakes on a signature that failed, and names the one that fits. Nothing here
 //! can reach the verdict.
 
+use agentsig::keys::{Algorithm, KeySet};
+use agentsig::rfc9421::Signature;
 use agentsig::scheme::Validity;
 use agentsig::{Check, Reason, SignatureVerdict, UnixTime, Verifier};
 use bytes::Bytes;
@@ -43,10 +45,12 @@ impl Mistake {
 }
 
 /// Looks into the signature at `index` with `probe`, a verifier whose verdicts count for nothing.
+/// `keys` gives all that it may have been checked against.
 pub(super) async fn diagnose(
     probe: &Verifier,
     request: &Request<Bytes>,
     index: usize,
+    keys: impl FnOnce() -> Vec<KeySet>,
 ) -> Diagnosis {
     let verdict = probe.verify(request).await;
     let Some(signature) = verdict.signatures().get(index) else { return Diagnosis::default() };
@@ -60,6 +64,9 @@ pub(super) async fn diagnose(
                 Some((mistake, _)) => Some(mistake),
                 None => other_request_that_fits(probe, request, index).await,
             };
+    }
+    if mistake.is_none() && matches == Some(false) {
+        mistake = base.and_then(|base| rsa_without_pss(&keys(), base, request));
     }
     Diagnosis { base: base.map(str::to_owned), matches, mistake }
 }
@@ -82,6 +89,20 @@ fn milliseconds(signature: &SignatureVerdict) -> Option<Mistake> {
     let time = times.find(|time| time.as_secs() >= LEAST_MILLISECONDS)?;
     let message = format!("the time {time} is in milliseconds; sign with seconds");
     Some(Mistake { code: MILLISECONDS, message })
+}
+
+/// Whether a signature that names no algorithm fits an RSA key under PKCS#1 v1.5.
+fn rsa_without_pss(keys: &[KeySet], base: &str, request: &Request<Bytes>) -> Option<Mistake> {
+    let signatures = Signature::parse_all(request.headers()).ok()?;
+    let mut unnamed = signatures.iter().filter(|it| it.params().string("alg") == Ok(None));
+    let fits = |signature: &Signature<'_>| {
+        let mut keys = keys.iter().flat_map(KeySet::keys).map(|entry| entry.key());
+        let algorithm = Some(Algorithm::RsaV15Sha256);
+        keys.any(|key| key.verify(algorithm, base.as_bytes(), signature.bytes()).is_ok())
+    };
+    let message = "it was signed with rsa-v1_5-sha256, but neither it nor the key says so; send \
+        alg, publish the key with \"alg\": \"RS256\", or set alg = \"rsa-v1_5-sha256\" in [[httpsig]]";
+    unnamed.any(fits).then(|| Mistake { code: "rsa_v1_5", message: message.to_owned() })
 }
 
 /// The bases that a mistaken signer would have built for this request.

@@ -1,6 +1,7 @@
 //! Keys that the user supplies in place of those that an agent publishes.
 
 use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use agentsig::apertoid::Zone;
@@ -61,6 +62,8 @@ pub(super) struct Keys {
     resolver: Resolver,
     local: Option<KeySet>,
     approve_all: bool,
+    /// The key sets that have been looked up.
+    fetched: Arc<Mutex<Vec<KeySet>>>,
 }
 
 impl Keys {
@@ -78,11 +81,21 @@ impl Keys {
             resolver = resolver.secrets(secrets).approvals(Approvals::list(flags.approve.clone()));
         }
         let local = flags.key.as_deref().map(files::public_keys).transpose()?;
-        Ok(Self { resolver: resolver.build()?, local, approve_all: false })
+        Ok(Self { resolver: resolver.build()?, local, approve_all: false, fetched: Arc::default() })
     }
 
     pub(super) fn approving_all(&self) -> Self {
         Self { approve_all: true, ..self.clone() }
+    }
+
+    /// The local keys, and those that have been looked up.
+    pub(super) fn seen(&self) -> Vec<KeySet> {
+        let fetched = self.fetched.lock().unwrap_or_else(PoisonError::into_inner);
+        self.local.iter().chain(&*fetched).cloned().collect()
+    }
+
+    fn note(&self, keys: &KeySet) {
+        self.fetched.lock().unwrap_or_else(PoisonError::into_inner).push(keys.clone());
     }
 
     /// Lets the local keys sign as a party of plain RFC 9421 too.
@@ -110,7 +123,9 @@ impl KeyResolver for Keys {
     ) -> Result<KeySet, ResolveError> {
         match &self.local {
             Some(keys) => Ok(keys.clone()),
-            None => self.resolver.directory(url, key_id, standing).await,
+            None => {
+                self.resolver.directory(url, key_id, standing).await.inspect(|it| self.note(it))
+            }
         }
     }
 
@@ -124,7 +139,11 @@ impl KeyResolver for Keys {
         match &self.local {
             Some(keys) if format == KeyFormat::Profile => Ok(profiles::as_profile(keys, key_id)),
             Some(keys) => Ok(keys.clone()),
-            None => self.resolver.key_set(url, format, key_id, standing).await,
+            None => self
+                .resolver
+                .key_set(url, format, key_id, standing)
+                .await
+                .inspect(|it| self.note(it)),
         }
     }
 

@@ -93,7 +93,10 @@ impl Verify {
                 (Some(_), Some(claim)) => {
                     let time = diagnose::time_of(claim.validity()).unwrap_or(now);
                     let probe = probe(&config, &keys, &request, time)?;
-                    diagnose::diagnose(&probe, &request, index).await
+                    let parties = config.schemes.parties(&config.folder)?;
+                    let pinned = parties.iter().filter_map(|party| party.pinned_keys().cloned());
+                    let known = || pinned.chain(keys.seen()).collect();
+                    diagnose::diagnose(&probe, &request, index, known).await
                 }
                 _ => Diagnosis::default(),
             });

@@ -1,9 +1,13 @@
 //! `sign`, and what `verify` makes of it.
 
+use agentsig::SigningKey;
+use agentsig::keys::Algorithm;
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 
-use crate::support::{Folder, assert_has};
+use crate::support::{Folder, assert_has, workspace};
 use crate::{HTTPSIG, PROFILE, UCP};
 
 fn input(head: &str) -> &str {
@@ -81,8 +85,7 @@ fn a_failure_gets_its_diagnosis() {
 #[test]
 fn an_ecdsa_signature_in_der_is_named_as_such() {
     let folder = Folder::new();
-    let key =
-        agentsig::SigningKey::generate_for(agentsig::keys::Algorithm::EcdsaP256Sha256).unwrap();
+    let key = SigningKey::generate_for(Algorithm::EcdsaP256Sha256).unwrap();
     folder.write("agent.key", key.to_jwk().unwrap());
     let head = folder.head(UCP, "GET", "/");
     let sent = head.lines().find_map(|line| line.strip_prefix("Signature: sig1=")).unwrap();
@@ -103,4 +106,102 @@ fn an_undated_signature_is_reported_as_such() {
         (&signature["reason"], signature["created"].as_u64()),
         (&"bad_signature".into(), None)
     );
+}
+
+#[test]
+fn an_rsa_key_that_names_no_algorithm_takes_its_partys() {
+    let folder = Folder::new();
+    for name in ["rsa.key", "rsa.pub"] {
+        let path = workspace("crates/agentsig-core/src/keys/testdata/good").join(name);
+        std::fs::copy(path, folder.path(name)).unwrap();
+    }
+    let head = |flags: &str| {
+        folder.head(&format!("--scheme httpsig --key rsa.key --key-id k {flags}"), "GET", "/")
+    };
+    let verify = |tables: &str, flags: &str| {
+        folder.write("site.toml", format!("origins = ['https://api.example']\n{tables}"));
+        folder.verify_with("--config site.toml", head(flags))
+    };
+    let (plain, v15) = ("[[httpsig]]\nname = 'ebay'\nkeys = 'rsa.pub'\n", "--alg RS256 --omit alg");
+    for report in [verify(plain, v15), folder.verify_with("--key rsa.pub", head(v15))] {
+        assert_eq!(report["reason"], "bad_signature");
+        assert_eq!(report["signatures"][0]["diagnosis"]["code"], "rsa_v1_5", "{report}");
+    }
+
+    let alone = format!("{plain}alg = 'rsa-v1_5-sha256'\n");
+    for tables in
+        [alone.clone(), format!("[[httpsig]]\nname = 'other'\nsecret = 'hunter2'\n{alone}")]
+    {
+        for flags in [v15, "--alg RS256"] {
+            assert_eq!(verify(&tables, flags)["agent"], "httpsig:ebay", "{tables} {flags}");
+        }
+        for flags in ["--omit alg", ""] {
+            assert_eq!(verify(&tables, flags)["reason"], "bad_signature", "{tables} {flags}");
+        }
+    }
+    for (alg, expected) in [("ed25519", "no key for ed25519"), ("rsa", "rsa-v1_5-sha256")] {
+        folder
+            .write("site.toml", format!("origins = ['https://api.example']\n{plain}alg = '{alg}'"));
+        assert_has(&folder.refused("verify --config site.toml request.txt"), expected);
+    }
+}
+
+#[test]
+fn an_ec_key_whose_numbers_lost_or_gained_a_leading_zero_is_used_with_a_warning() {
+    let folder = Folder::new();
+    for (member, has_lost) in [("x", true), ("y", true), ("d", true), ("x", false)] {
+        let number = |jwk: &Value| URL_SAFE_NO_PAD.decode(jwk[member].as_str().unwrap()).unwrap();
+        let mut keys = std::iter::repeat_with(|| {
+            let key = SigningKey::generate_for(Algorithm::EcdsaP256Sha256).unwrap();
+            serde_json::from_str::<Value>(&key.to_jwk().unwrap()).unwrap()
+        });
+        let mut jwk = keys.find(|jwk| !has_lost || number(jwk)[0] == 0).unwrap();
+        let odd =
+            if has_lost { number(&jwk)[1..].to_vec() } else { [vec![0], number(&jwk)].concat() };
+        jwk[member] = URL_SAFE_NO_PAD.encode(odd).into();
+        jwk.as_object_mut().unwrap().remove("kid");
+        folder.write("agent.key", jwk.to_string());
+
+        // Such a library takes the thumbprint of the numbers as it wrote them.
+        let public = json!({ "crv": "P-256", "kty": "EC", "x": jwk["x"], "y": jwk["y"] });
+        let key_id = URL_SAFE_NO_PAD.encode(Sha256::digest(public.to_string()));
+        let other = json!({ "kty": "oct", "k": "c2VjcmV0" });
+        folder.write("keys.json", json!({ "keys": [other, public] }).to_string());
+        let tables =
+            "[[httpsig]]\nname = 'a'\nkeys = 'keys.json'\n[[httpsig]]\nname = 'b'\nsecret = 'b'";
+        folder.write("site.toml", format!("origins = ['https://api.example']\n{tables}"));
+        let head = folder.head(&format!("{HTTPSIG} --key-id={key_id}"), "GET", "/");
+        assert_eq!(folder.verify_with("--config site.toml", head)["agent"], "httpsig:a");
+        let findings = folder.ok("check httpsig:a --config site.toml");
+        assert_eq!(findings.contains("leading zero"), member != "d", "{findings}");
+    }
+}
+
+#[test]
+fn a_site_can_require_an_idempotency_key_of_what_changes_state() {
+    let folder = Folder::new();
+    let pin = format!("[[ucp.agents]]\nurl = '{PROFILE}'\nkeys = 'agent.key'");
+    // Our UCP signer would add the key.
+    let signer = format!("{HTTPSIG} -H UCP-Agent:profile=\"{PROFILE}\" --cover ucp-agent");
+    for (setting, method, key, outcome) in [
+        ("", "POST", "", "verified"),
+        ("require_idempotency_key = true", "POST", "", "invalid"),
+        ("require_idempotency_key = true", "DELETE", "", "invalid"),
+        ("require_idempotency_key = true", "GET", "", "verified"),
+        (
+            "require_idempotency_key = true",
+            "POST",
+            "-H Idempotency-Key:i --cover idempotency-key",
+            "verified",
+        ),
+    ] {
+        folder.write(
+            "site.toml",
+            format!("origins = ['https://api.example']\n[ucp]\n{setting}\n{pin}"),
+        );
+        let head = folder.head(&format!("{signer} {key}"), method, "/");
+        let report = folder.verify_with("--config site.toml", head);
+        assert_eq!(report["outcome"], outcome, "{report}");
+        assert!(outcome == "verified" || report["reason"] == "insufficient_coverage", "{report}");
+    }
 }

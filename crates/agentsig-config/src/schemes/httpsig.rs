@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use agentsig_core::keys::{KeySet, VerifyingKey};
+use agentsig_core::keys::{Algorithm, KeySet, VerifyingKey};
 use agentsig_schemes::httpsig::Party;
 use anyhow::{Context, Result, bail};
 use serde::Deserialize;
@@ -17,6 +17,7 @@ pub(super) struct PartyTable {
     keys: Option<PathBuf>,
     keys_url: Option<String>,
     secret: Option<Sensitive>,
+    alg: Option<AlgorithmName>,
     tags: Option<Vec<String>>,
     require_components: Option<Vec<String>>,
     require_covered_query: Option<bool>,
@@ -27,6 +28,19 @@ pub(super) struct PartyTable {
     replay: Option<Replay>,
     response_key: Option<PathBuf>,
     response_key_id: Option<String>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "String")]
+struct AlgorithmName(Algorithm);
+
+impl TryFrom<String> for AlgorithmName {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        let known = Algorithm::from_name(&name.to_ascii_lowercase());
+        known.map(Self).ok_or("expected one of RFC 9421's names, such as rsa-v1_5-sha256")
+    }
 }
 
 impl PartyTable {
@@ -44,6 +58,7 @@ impl PartyTable {
         };
         let responder = response_key(&self.response_key, &self.response_key_id, folder)?;
         Ok(party
+            .with(self.alg.map(|name| name.0), Party::algorithm)
             .with(self.tags.as_ref(), Party::tags)
             .with(self.require_components.as_ref(), Party::require_components)
             .with(self.require_covered_query, Party::require_covered_query)

@@ -19,6 +19,7 @@ pub(super) struct UcpTable {
     replay: Option<Replay>,
     require_created: bool,
     require_expires: bool,
+    require_idempotency_key: bool,
     require_well_known_profile: bool,
     response_key: Option<PathBuf>,
     response_key_id: Option<String>,
@@ -43,6 +44,7 @@ impl UcpTable {
             .with(self.replay.map(Into::into), Ucp::replay)
             .when(self.require_created, Ucp::require_created)
             .when(self.require_expires, Ucp::require_expires)
+            .when(self.require_idempotency_key, Ucp::require_idempotency_key)
             .when(self.require_well_known_profile, Ucp::require_well_known_profile)
             .with(responder, |scheme, (key, key_id)| scheme.sign_responses(key, key_id))
             .when(self.dangerous_allow_test_keys, Ucp::dangerous_allow_test_keys);

@@ -2,7 +2,8 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use serde_json::Value;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 #[cfg(feature = "aws-lc")]
@@ -52,7 +53,7 @@ pub(super) fn verifying_key(jwk: &Value) -> Result<VerifyingKey, KeyError> {
             } else {
                 Algorithm::EcdsaP384Sha384
             };
-            let point = [&[4][..], &bytes(jwk, "x")?, &bytes(jwk, "y")?].concat();
+            let point = [&[4][..], &ec_number(jwk, "x")?, &ec_number(jwk, "y")?].concat();
             VerifyingKey::new(Material::Ecdsa(EcdsaKey::new(algorithm, &point)?))
         }
         #[cfg(feature = "aws-lc")]
@@ -86,7 +87,7 @@ pub(super) fn signing_key(jwk: &Value) -> Result<SigningKey, KeyError> {
         Material::Ed25519(key) => SigningKey::from_halves(&bytes(jwk, "d")?, Some(&key.bytes)),
         #[cfg(feature = "aws-lc")]
         Material::Ecdsa(key) => {
-            let private = PrivateKey::ecdsa(key, &bytes(jwk, "d")?)?;
+            let private = PrivateKey::ecdsa(key, &ec_number(jwk, "d")?)?;
             Ok(SigningKey::new(public, Private::Aws(private)))
         }
         #[cfg(feature = "aws-lc")]
@@ -104,6 +105,32 @@ pub(super) fn private(key: &VerifyingKey, seed: &[u8; 32]) -> String {
     members.insert("d".into(), URL_SAFE_NO_PAD.encode(seed).into());
     members.insert("kid".into(), key.thumbprint().into());
     format!("{:#}\n", Value::Object(members))
+}
+
+/// The thumbprint of an EC key's JWK as it is written, if a coordinate is not of its full width.
+pub(super) fn nonstandard_thumbprint(jwk: &Value) -> Option<String> {
+    let is_odd = |name| bytes(jwk, name).is_ok_and(|number| number.len() != ec_width(jwk));
+    (jwk["kty"] == "EC" && (is_odd("x") || is_odd("y"))).then(|| {
+        let members = json!({ "crv": jwk["crv"], "kty": "EC", "x": jwk["x"], "y": jwk["y"] });
+        URL_SAFE_NO_PAD.encode(Sha256::digest(members.to_string()))
+    })
+}
+
+fn ec_width(jwk: &Value) -> usize {
+    if jwk["crv"] == "P-256" { 32 } else { 48 }
+}
+
+/// A number at its curve's width. Libraries that write it as a big integer drop its leading zeros,
+/// or add one for a sign.
+#[cfg(feature = "aws-lc")]
+fn ec_number(jwk: &Value, name: &str) -> Result<Zeroizing<Vec<u8>>, KeyError> {
+    let (given, mut number) = (bytes(jwk, name)?, Zeroizing::new(vec![0; ec_width(jwk)]));
+    let digits = &given[given.iter().take_while(|&&byte| byte == 0).count()..];
+    let Some(start) = number.len().checked_sub(digits.len()) else {
+        return Err(KeyError::malformed(format!("the JWK's {name:?} is too long for its curve")));
+    };
+    number[start..].copy_from_slice(digits);
+    Ok(number)
 }
 
 fn string<'a>(jwk: &'a Value, name: &str) -> Result<&'a str, KeyError> {

@@ -90,8 +90,9 @@ impl KeySet {
     /// `kid` (RFC 7517, 4.5), and one key may be listed for several periods.
     pub fn find_all<'s>(&'s self, key_id: &str) -> impl Iterator<Item = &'s PublishedKey> + Clone {
         let by_thumbprint = self.keys().iter().any(|it| it.key.thumbprint() == Some(key_id));
-        self.keys().iter().filter(move |it| {
-            Some(key_id) == if by_thumbprint { it.key.thumbprint() } else { it.kid() }
+        self.keys().iter().filter(move |it| match by_thumbprint {
+            true => it.key.thumbprint() == Some(key_id),
+            false => [it.kid(), it.nonstandard_thumbprint()].contains(&Some(key_id)),
         })
     }
 
@@ -124,6 +125,7 @@ impl KeySet {
 pub struct PublishedKey {
     key: VerifyingKey,
     kid: Option<String>,
+    nonstandard_thumbprint: Option<String>,
     not_before: Option<UnixTime>,
     expires: Option<UnixTime>,
     may_verify: bool,
@@ -152,6 +154,12 @@ impl PublishedKey {
     /// Its `kid`, which its owner chose.
     pub fn kid(&self) -> Option<&str> {
         self.kid.as_deref()
+    }
+
+    /// The thumbprint of its JWK as that was written, if an EC coordinate in it has lost or gained
+    /// a leading zero. RFC 7518 forbids that, but the key is used, and answers to this id too.
+    pub fn nonstandard_thumbprint(&self) -> Option<&str> {
+        self.nonstandard_thumbprint.as_deref()
     }
 
     /// Its `nbf`.
@@ -190,6 +198,7 @@ impl PublishedKey {
         Ok(Self {
             key: jwk::verifying_key(jwk)?,
             kid: jwk["kid"].as_str().map(str::to_owned),
+            nonstandard_thumbprint: jwk::nonstandard_thumbprint(jwk),
             not_before: time(jwk, "nbf")?,
             expires: time(jwk, "exp")?,
             may_verify: jwk["key_ops"].as_array().is_none_or(|ops| ops.contains(&"verify".into())),
@@ -217,7 +226,14 @@ impl PublishedKey {
 
 impl From<VerifyingKey> for PublishedKey {
     fn from(key: VerifyingKey) -> Self {
-        Self { key, kid: None, not_before: None, expires: None, may_verify: true }
+        Self {
+            key,
+            kid: None,
+            nonstandard_thumbprint: None,
+            not_before: None,
+            expires: None,
+            may_verify: true,
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use zeroize::Zeroizing;
 
 #[cfg(feature = "aws-lc")]
-use super::aws::{PrivateKey, RsaKey};
+use super::aws::PrivateKey;
 #[cfg(feature = "aws-lc")]
 use super::verifying::Material;
 use super::{Algorithm, KeyError, KeyErrorKind, Secret, VerifyingKey};
@@ -98,20 +98,7 @@ impl SigningKey {
     /// The same key, for `algorithm` alone. This chooses between RSA's two algorithms for a key
     /// whose file names neither. Any other key is an error unless `algorithm` is its own.
     pub fn with_algorithm(self, algorithm: Algorithm) -> Result<Self, KeyError> {
-        #[cfg(feature = "aws-lc")]
-        if let Material::Rsa(RsaKey { algorithm: None, parts }) = self.public.material()
-            && algorithm.is_rsa()
-        {
-            let key = RsaKey { algorithm: Some(algorithm), parts: parts.clone() };
-            return Ok(Self {
-                public: VerifyingKey::new(Material::Rsa(key)),
-                private: self.private,
-            });
-        }
-        match self.algorithm() {
-            own if own == algorithm => Ok(self),
-            own => Err(KeyError::unsupported(format!("the key is for {own}, not {algorithm}"))),
-        }
+        Ok(Self { public: self.public.with_algorithm(algorithm)?, private: self.private })
     }
 
     /// Signs `message` without waiting, which a [`remote`](Self::remote) key cannot do. Code that

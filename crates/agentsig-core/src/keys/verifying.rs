@@ -45,6 +45,22 @@ impl VerifyingKey {
         self.fixed_algorithm().unwrap_or(Algorithm::RsaPssSha512)
     }
 
+    /// The same key, for `algorithm` alone. This chooses between RSA's two algorithms for a key
+    /// whose file names neither. Any other key is an error unless `algorithm` is its own.
+    pub fn with_algorithm(self, algorithm: Algorithm) -> Result<Self, KeyError> {
+        #[cfg(feature = "aws-lc")]
+        if let Material::Rsa(super::aws::RsaKey { algorithm: None, parts }) = self.material()
+            && algorithm.is_rsa()
+        {
+            let key = super::aws::RsaKey { algorithm: Some(algorithm), parts: parts.clone() };
+            return Ok(Self::new(Material::Rsa(key)));
+        }
+        match self.algorithm() {
+            own if own == algorithm => Ok(self),
+            own => Err(KeyError::unsupported(format!("the key is for {own}, not {algorithm}"))),
+        }
+    }
+
     /// The 32 bytes of an Ed25519 key.
     pub fn as_ed25519(&self) -> Option<&[u8; 32]> {
         match self.material() {

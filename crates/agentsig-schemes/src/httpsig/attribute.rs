@@ -13,11 +13,6 @@ use crate::profile::keys::{self, MAX_TRIED};
 use crate::profile::reading::Reading;
 
 impl Party {
-    /// Whether the party has this key or, for all that is known without a lookup, may have it.
-    pub(super) fn may_have(&self, key_id: &str) -> bool {
-        self.pinned_keys().is_none_or(|keys| keys::named(keys, key_id).next().is_some())
-    }
-
     /// Refuses a fetched key that anyone could sign with.
     pub(super) fn trusts(&self, key: &VerifyingKey) -> Result<(), Failure> {
         match self.keys_url() {
@@ -33,7 +28,7 @@ impl Party {
         let Reading { key_id, algorithm, base, bytes, .. } = reading;
         let found = keys::named(keys, key_id).map(|it| it.in_force(now, self.window.skew));
         let mut usable = found.flatten().filter(|key| self.trusts(key).is_ok()).take(MAX_TRIED);
-        usable.any(|key| key.verify(*algorithm, base.as_bytes(), bytes).is_ok())
+        usable.any(|key| key.verify(algorithm.or(self.algorithm), base.as_bytes(), bytes).is_ok())
     }
 }
 

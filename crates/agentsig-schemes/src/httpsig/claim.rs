@@ -9,6 +9,7 @@ use agentsig_core::scheme::{Claim, Validity};
 use agentsig_core::{Failure, Limits, RequestView, UnixTime};
 use agentsig_rfc9421::Signature;
 
+use super::index::Index;
 use super::party::{Party, Terms};
 use super::response::Answered;
 use super::wire;
@@ -23,6 +24,7 @@ use crate::profile::terms::required_time;
 pub struct HttpSig<R> {
     pub(super) resolver: R,
     pub(super) parties: Vec<Party>,
+    pub(super) index: Index,
 }
 
 /// The resolver of [`HttpSig::pinned_only`], which finds nothing.
@@ -46,20 +48,14 @@ impl HttpSig<NoResolver> {
 impl<R> HttpSig<R> {
     /// Asks `resolver` for the keys of [fetched](Party::fetched) parties.
     pub fn new(resolver: R) -> Self {
-        Self { resolver, parties: Vec::new() }
+        Self { resolver, parties: Vec::new(), index: Index::default() }
     }
 
     /// Accepts this party's signatures.
     pub fn party(mut self, party: Party) -> Self {
+        self.index.add(self.parties.len(), &party);
         self.parties.push(party);
         self
-    }
-
-    pub(super) fn takers(
-        &self,
-        tag: Option<&str>,
-    ) -> impl Iterator<Item = (usize, &Party)> + Clone {
-        self.parties.iter().enumerate().filter(move |(_, party)| party.takes(tag))
     }
 
     pub(super) fn claim(
@@ -73,20 +69,20 @@ impl<R> HttpSig<R> {
         let reading =
             Reading::new(signature, &message, params.base(&message)?, wire::algorithm(params)?)?;
 
-        // A party that is alone in taking the tag answers for an unknown key too.
-        let (takers, is_alone) = (self.takers(tag), self.takers(tag).nth(1).is_none());
         let key_id = params.string("keyid")?.unwrap_or_default();
-        let mut candidates = takers.filter(|(_, party)| is_alone || party.may_have(key_id));
+        let places = self.index.takers(tag).map(|it| it.candidates(key_id)).unwrap_or_default();
+        let candidates = places.iter().map(|&index| (index, &self.parties[index]));
         let responds = candidates.clone().any(|(_, party)| party.responder.is_some());
         let answered = responds.then(|| Answered::new(request, signature.label()).map(Arc::new));
         let sent = Sent { tag: tag.map(str::to_owned), answered: answered.transpose()? };
 
-        let all = candidates.clone();
-        if let (Some((index, party)), None) = (candidates.next(), candidates.next()) {
+        if let [index] = *places {
+            let party = &self.parties[index];
             let claim = party.claim(reading, party.terms(params, request)?);
             return Ok((claim, Lookup { sent, owner: Owner::Known(index) }));
         }
-        let terms: Vec<_> = all.map(|(index, it)| (index, it.terms(params, request))).collect();
+        let terms: Vec<_> =
+            candidates.map(|(index, it)| (index, it.terms(params, request))).collect();
         let validity = self.narrowest(created, params.time("expires")?, &terms);
         let claim = Claim::new(UNSETTLED, key_id, validity, reading.bytes.clone())
             .with_nonce(params.string("nonce")?.map(str::to_owned))

@@ -27,6 +27,7 @@
 
 mod attribute;
 mod claim;
+mod index;
 mod party;
 mod response;
 mod sign;

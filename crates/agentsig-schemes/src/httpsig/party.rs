@@ -1,10 +1,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use agentsig_core::keys::{KeySet, SigningKey};
+use agentsig_core::keys::{Algorithm, KeySet, SigningKey};
 use agentsig_core::resolve::{KeyFormat, Standing};
 use agentsig_core::scheme::{Claim, Validity};
-use agentsig_core::{Failure, RequestView};
+use agentsig_core::{Failure, Reason, RequestView};
 use agentsig_rfc9421::SignatureParams;
 
 use super::wire::{self, ID_PREFIX};
@@ -25,6 +25,7 @@ pub struct Party {
     pub(super) id: String,
     keys: Keys,
     pub(super) tags: Vec<String>,
+    pub(super) algorithm: Option<Algorithm>,
     required: Vec<Wanted>,
     /// Whether `required` has all of [`TARGET`].
     requires_target: bool,
@@ -75,6 +76,7 @@ impl Party {
             id: [ID_PREFIX, name].concat(),
             keys,
             tags: Vec::new(),
+            algorithm: None,
             required: Vec::new(),
             requires_target: false,
             requires_query: None,
@@ -98,6 +100,18 @@ impl Party {
             let is_plain = parameter("a tag", tag).is_ok() && !tag.contains(['"', '\\']);
             (!is_plain).then(|| "a tag is printable ASCII with no quote or backslash".to_owned())
         });
+        self.mistaken(mistake)
+    }
+
+    /// Says that the party always signs with this algorithm. Give [`Algorithm::RsaV15Sha256`] if
+    /// neither its RSA key nor its signatures name that, or they are taken for RSA-PSS.
+    pub fn algorithm(mut self, algorithm: Algorithm) -> Self {
+        self.algorithm = Some(algorithm);
+        let fits = |keys: &KeySet| {
+            keys.keys().iter().any(|it| it.key().clone().with_algorithm(algorithm).is_ok())
+        };
+        let mistake = format!("it has no key for {algorithm}");
+        let mistake = self.pinned_keys().is_some_and(|keys| !fits(keys)).then_some(mistake);
         self.mistaken(mistake)
     }
 
@@ -175,20 +189,17 @@ impl Party {
     }
 
     /// The party's name, which is its id without `httpsig:`.
-    #[doc(hidden)]
     pub fn name(&self) -> &str {
         &self.id[ID_PREFIX.len()..]
     }
 
     /// Its keys, if they are pinned.
-    #[doc(hidden)]
     pub fn pinned_keys(&self) -> Option<&KeySet> {
         let Keys::Pinned(keys) = &self.keys else { return None };
         Some(keys)
     }
 
     /// The URL of its keys, if they are fetched.
-    #[doc(hidden)]
     pub fn keys_url(&self) -> Option<&str> {
         let Keys::At(url) = &self.keys else { return None };
         Some(url.as_str())
@@ -202,13 +213,6 @@ impl Party {
         }
     }
 
-    pub(super) fn takes(&self, tag: Option<&str>) -> bool {
-        match (&*self.tags, tag.unwrap_or_default()) {
-            ([], tag) => tag.is_empty(),
-            (tags, tag) => tags.iter().any(|it| it.eq_ignore_ascii_case(tag)),
-        }
-    }
-
     /// Refuses a signature that gives less than is asked of this party.
     pub(super) fn terms(
         &self,
@@ -216,6 +220,12 @@ impl Party {
         request: RequestView<'_>,
     ) -> Result<Terms, Failure> {
         let created = required_time(params, "created")?;
+        if let Some(ours) = self.algorithm
+            && let Some(theirs) = wire::algorithm(params)?.filter(|&theirs| theirs != ours)
+        {
+            let detail = format!("the signature names {theirs}, but {} signs with {ours}", self.id);
+            return Err(Failure::new(Reason::BadSignature, detail));
+        }
         self.required.iter().try_for_each(|wanted| wanted.require(params))?;
         if self.requires_query.unwrap_or(self.requires_target) && coverage::has_query(request) {
             coverage::require(["@query"], |name| coverage::covers(params, name))?;
@@ -227,7 +237,8 @@ impl Party {
         })
     }
 
-    pub(super) fn claim(&self, reading: Reading, terms: Terms) -> Claim {
+    pub(super) fn claim(&self, mut reading: Reading, terms: Terms) -> Claim {
+        reading.algorithm = reading.algorithm.or(self.algorithm);
         let claim = reading.claim(&self.id, terms.validity, terms.nonce).with_nonce_by_key();
         if terms.requires_body { claim.forbid_uncovered_body() } else { claim }
     }

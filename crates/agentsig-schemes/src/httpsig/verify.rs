@@ -6,10 +6,10 @@ use agentsig_rfc9421::SIGNATURE_INPUT;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 
+use super::NAME;
 use super::attribute::attribute;
 use super::claim::{HttpSig, Lookup, Owner, Sent};
 use super::wire::{self, ID_PREFIX};
-use super::{NAME, Party};
 use crate::profile::coverage::{self, TARGET};
 use crate::profile::keys;
 use crate::profile::ownership::{self, Profile};
@@ -76,14 +76,7 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
     /// Other protocols use the header too, and not all keep to its syntax. One that cannot be read is
     /// malformed only if it shows a sign of being for a party.
     fn detect(&self, headers: &HeaderMap) -> bool {
-        let is_for = |line: &[u8], party: &Party| {
-            let is_in_line = |tag: &String| {
-                line.windows(tag.len()).any(|it| it.eq_ignore_ascii_case(tag.as_bytes()))
-            };
-            party.takes(None) || party.tags.iter().any(is_in_line)
-        };
-        let mut lines = headers.get_all(&SIGNATURE_INPUT).iter();
-        lines.any(|line| self.parties.iter().any(|party| is_for(line.as_bytes(), party)))
+        headers.get_all(&SIGNATURE_INPUT).iter().any(|line| self.index.may_take(line.as_bytes()))
     }
 
     fn parse(
@@ -93,7 +86,7 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
     ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
         let found = Profile::HttpSig.signatures(request.headers()).map(|mut signatures| {
             signatures.retain(|signature| {
-                signature.params().string("tag").is_ok_and(|tag| self.takers(tag).next().is_some())
+                signature.params().string("tag").is_ok_and(|tag| self.index.takers(tag).is_some())
             });
             signatures
         });
@@ -153,8 +146,7 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
 
     fn canonical_id(&self, id: &str) -> Option<String> {
         let name = id.strip_prefix(ID_PREFIX).filter(|name| wire::is_name(name))?;
-        let party = self.parties.iter().find(|party| party.name().eq_ignore_ascii_case(name));
-        Some(party.map_or(id, |party| &party.id).to_owned())
+        Some(self.index.named(name).map_or(id, |index| &self.parties[index].id).to_owned())
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
@@ -162,10 +154,9 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
             return Err(ConfigError::new(format!("{NAME}: there is no party")));
         }
         for (index, party) in self.parties.iter().enumerate() {
-            let is_twin = |other: &Party| other.id.eq_ignore_ascii_case(&party.id);
             let mistake = match &party.mistake {
                 Some(mistake) => mistake,
-                None if self.parties[..index].iter().any(is_twin) => "it is given twice",
+                None if self.index.named(party.name()) != Some(index) => "it is given twice",
                 None if party.pinned_keys().is_none()
                     && !self.resolver.serves(Source::Directory) =>
                 {

@@ -68,7 +68,12 @@ pub(crate) fn credential<'a>(
 pub(crate) enum KeySource<'a, R> {
     Pinned(&'a KeySet),
     /// At a URL. With no format, the document is an ordinary key directory.
-    Fetched { resolver: &'a R, url: &'a str, format: Option<KeyFormat>, standing: Standing },
+    Fetched {
+        resolver: &'a R,
+        url: &'a str,
+        format: Option<KeyFormat>,
+        standing: Standing,
+    },
 }
 
 impl<'a, R: KeyResolver> KeySource<'a, R> {

@@ -32,8 +32,7 @@ impl Choice<'_> {
         let key_id = self.key_id;
         let found = keys::named(set, key_id)
             .filter(|key| self.pinned || (key.kid() == Some(key_id) && key.may_verify()));
-        let found =
-            keys::credential(found, |entry| {
+        let found = keys::credential(found, |entry| {
             let key = entry.in_force(self.now, self.skew)?;
             self.check(key).map(|()| credential(key))
         });

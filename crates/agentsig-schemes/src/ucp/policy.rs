@@ -23,6 +23,7 @@ pub struct Ucp<R> {
     pub(super) requires_created: bool,
     pub(super) requires_expires: bool,
     pub(super) requires_well_known: bool,
+    pub(super) requires_idempotency_key: bool,
     /// By agent id.
     pub(super) pinned: HashMap<String, KeySet>,
     pub(super) responder: Option<Arc<Responder>>,
@@ -40,6 +41,7 @@ impl<R> Ucp<R> {
             requires_created: false,
             requires_expires: false,
             requires_well_known: false,
+            requires_idempotency_key: false,
             pinned: HashMap::new(),
             responder: None,
             allow_test_keys: false,
@@ -82,6 +84,13 @@ impl<R> Ucp<R> {
     /// Refuses a signature without `expires`.
     pub fn require_expires(mut self) -> Self {
         self.requires_expires = true;
+        self
+    }
+
+    /// Refuses a request without `Idempotency-Key`, unless its method is safe, as `GET` is. Over
+    /// MCP every call is a `POST`, so even those that only read then need one.
+    pub fn require_idempotency_key(mut self) -> Self {
+        self.requires_idempotency_key = true;
         self
     }
 

@@ -58,7 +58,8 @@ impl ResponseRules for BusinessKeys {
             Self::Fetched(fetch) => (fetch(url, key_id.to_owned()).await?, false),
         };
         let (now, skew) = (SystemClock.now(), SKEW);
-        let choice = Choice { key_id, pinned, by_thumbprint: false, allow_test_keys: false, now, skew };
+        let choice =
+            Choice { key_id, pinned, by_thumbprint: false, allow_test_keys: false, now, skew };
         Ok(choice.among(&keys, "the business", |key| Credential::new(key.clone()))?.key().clone())
     }
 }

@@ -10,7 +10,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::response::BusinessKeys;
-use super::wire::{IDEMPOTENCY_KEY, ProfileUrl};
+use super::wire::{self, IDEMPOTENCY_KEY, ProfileUrl};
 use crate::common::{cannot_sign, header_value, malformed, misconfigured, require_source};
 use crate::profile::coverage::{self, Wanted};
 use crate::profile::ownership::{SIGNATURE_AGENT, UCP_AGENT, WEB_BOT_AUTH_TAG};
@@ -21,8 +21,9 @@ use crate::profile::{response, sign};
 /// streamed one is buffered.
 ///
 /// It sets `UCP-Agent`, and what UCP demands and the request lacks: `Content-Type:
-/// application/json` for a body, and a random `Idempotency-Key` for a method that changes state.
-/// **If you retry a request, set its `Idempotency-Key` yourself**, or each try gets a new one.
+/// application/json` for a body, and an `Idempotency-Key` for a method that changes state. That is
+/// the `meta["idempotency-key"]` of a call over MCP, or else random. **If you retry a request, set
+/// one of the two yourself**, or each try gets a new key.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct UcpSigner {
@@ -129,7 +130,7 @@ impl UcpSigner {
     /// Sets the headers that UCP demands, and gives the signature's label.
     fn introduce(&self, request: &mut OutgoingRequest<'_>) -> Result<String, Failure> {
         let (is_safe, has_body) = (request.view().method().is_safe(), sign::has_body(request));
-        let is_in_memory = request.body().is_ok();
+        let body = request.body().ok();
         let headers = request.headers_mut();
         let (label, url) = (sign::next_label(headers)?, self.profile.as_str());
         // A normalised URL has neither a backslash nor a quote, so it needs no escaping here.
@@ -149,8 +150,11 @@ impl UcpSigner {
             );
         }
         if !is_safe && !headers.contains_key(&IDEMPOTENCY_KEY) {
-            let key = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
-            headers.insert(&IDEMPOTENCY_KEY, header_value(key.to_string())?);
+            let random =
+                || uuid::Builder::from_random_bytes(rand::random()).into_uuid().to_string();
+            let key =
+                wire::idempotency_key_of_call(body.unwrap_or_default())?.unwrap_or_else(random);
+            headers.insert(&IDEMPOTENCY_KEY, header_value(key)?);
         }
         if has_body {
             headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
@@ -158,7 +162,7 @@ impl UcpSigner {
             let is_sha256 = |it: &HeaderValue| it.to_str().is_ok_and(|it| it.contains("sha-256="));
             if digests.peek().is_some() && !digests.any(is_sha256) {
                 // A digest that is true would be kept, and another signature may cover it.
-                if !is_in_memory || headers.contains_key(&SIGNATURE_INPUT) {
+                if body.is_none() || headers.contains_key(&SIGNATURE_INPUT) {
                     return Err(malformed("the request's content-digest has no sha-256"));
                 }
                 headers.remove(&CONTENT_DIGEST);

@@ -174,6 +174,12 @@ impl<R> Ucp<R> {
             true => Some(single(headers, &IDEMPOTENCY_KEY)?.to_owned()),
             false => None,
         };
+        if self.requires_idempotency_key
+            && !request.method().is_safe()
+            && idempotency_key.as_deref().is_none_or(str::is_empty)
+        {
+            return Err(uncovered("the request has no idempotency-key, and one is required"));
+        }
         Ok((claim.forbid_uncovered_body(), Lookup { profile, idempotency_key, has_two_audiences }))
     }
 
@@ -208,7 +214,8 @@ impl<R> Ucp<R> {
             return KeySource::Pinned(keys);
         }
         // Anyone can vary the query of a named agent's URL without end.
-        let standing = if sent.profile.0.has_query() { Standing::Stranger } else { context.standing() };
+        let standing =
+            if sent.profile.0.has_query() { Standing::Stranger } else { context.standing() };
         let (url, format) = (sent.profile.as_str(), Some(KeyFormat::Profile));
         KeySource::Fetched { resolver: &self.resolver, url, format, standing }
     }
@@ -227,7 +234,7 @@ impl<R> Ucp<R> {
             by_thumbprint: sent.has_two_audiences,
             allow_test_keys: self.allow_test_keys,
             now,
- skew: self.window.skew,
+            skew: self.window.skew,
         };
         choice.among(keys, claim.agent_id(), |key| {
             let credential = Credential::new(key.clone())

@@ -6,12 +6,13 @@ use agentsig_core::scheme::BodyDigest;
 use agentsig_core::{ConfigError, Failure, Reason, RequestView};
 use agentsig_rfc9421::SignatureParams;
 use http::{HeaderMap, HeaderName};
+use serde_json::Value;
 use sfv::{Dictionary, ListEntry, Parser};
 
 use crate::common::{malformed, misconfigured};
-use crate::profile::coverage;
 use crate::profile::ownership::{self, SIGNATURE_AGENT, UCP_AGENT};
 use crate::profile::url::HttpsUrl;
+use crate::profile::{coverage, sign};
 
 /// Where a business publishes its profile. A platform's may be anywhere.
 pub const WELL_KNOWN_PATH: &str = "/.well-known/ucp";
@@ -93,4 +94,16 @@ pub(super) fn check_body(
     }
     let needed = coverage::admit_a_body(digests).then_some("content-type");
     coverage::require(needed, |name| params.covers(name))
+}
+
+/// The `meta["idempotency-key"]` among the arguments of a call over MCP, if `body` is one.
+pub(super) fn idempotency_key_of_call(body: &[u8]) -> Result<Option<String>, Failure> {
+    // Most bodies have none, and need not be parsed.
+    let text = str::from_utf8(body).ok().filter(|text| text.contains("\"idempotency-key\""));
+    let call: Value = text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
+    match &call["params"]["arguments"]["meta"]["idempotency-key"] {
+        Value::Null => Ok(None),
+        Value::String(key) if sign::parameter("", key.trim()).is_ok() => Ok(Some(key.clone())),
+        _ => Err(malformed("the call's idempotency-key is not a string of printable ASCII")),
+    }
 }

@@ -98,7 +98,9 @@ impl<R> WebBotAuth<R> {
         found.unwrap_or_else(|| {
             Err(unknown(match url {
                 Some(_) => format!("{agent} has no key {key_id:?}"),
-                None => format!("there is no signature-agent, and the key {key_id:?} is not pinned"),
+                None => {
+                    format!("there is no signature-agent, and the key {key_id:?} is not pinned")
+                }
             }))
         })
     }
@@ -125,7 +127,8 @@ pub(super) fn unavailable<R>(source: &KeySource<'_, R>, error: ResolveError) -> 
     let failure = Failure::from(error);
     match source {
         KeySource::Fetched { url, format: Some(_), .. } if AgentUrl::is_origin(url) => {
-            let advice = "strict fetches signature-agent as it stands, so send the directory's whole URL";
+            let advice =
+                "strict fetches signature-agent as it stands, so send the directory's whole URL";
             Failure::new(failure.reason(), format!("{advice}: {}", failure.detail()))
         }
         _ => failure,
