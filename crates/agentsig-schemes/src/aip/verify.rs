@@ -56,7 +56,7 @@ impl<R> Aip<R> {
         self
     }
 
-    fn claim(&self, request: RequestView<'_>) -> Result<(Claim, Lookup), Failure> {
+    fn claim(&self, request: RequestView<'_>) -> Result<(Claim, AipSignature), Failure> {
         let (headers, target) =
             (Headers::parse(request.headers())?, wire::target(request, self.with_query)?);
         let base = headers.base(request.method().as_str(), &target);
@@ -69,13 +69,13 @@ impl<R> Aip<R> {
                 ["@method", "@path"].into_iter().chain(self.with_query.then_some("@query")),
             )
             .conceal_unknown_key();
-        Ok((claim, Lookup { version, target: self.sign_responses.then(|| target.into()) }))
+        Ok((claim, AipSignature { version, target: self.sign_responses.then(|| target.into()) }))
     }
 }
 
 /// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for AIP.
 #[derive(Clone)]
-pub struct Details(Lookup);
+pub struct Details(AipSignature);
 
 impl Details {
     /// The request's `X-AIP-Version`, which is not signed.
@@ -93,14 +93,14 @@ impl fmt::Debug for Details {
 
 /// Opaque, so that it can change without a break.
 #[derive(Clone, Debug)]
-pub struct Lookup {
+pub struct AipSignature {
     version: &'static str,
     /// What to sign the response for, if it is to be signed.
     target: Option<Arc<str>>,
 }
 
 impl<R: KeyResolver> Scheme for Aip<R> {
-    type Lookup = Lookup;
+    type Lookup = AipSignature;
 
     fn name(&self) -> &'static str {
         NAME
@@ -120,14 +120,14 @@ impl<R: KeyResolver> Scheme for Aip<R> {
         &self,
         request: RequestView<'_>,
         _: &Limits,
-    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+    ) -> impl IntoIterator<Item = Result<(Claim, AipSignature), Failure>> {
         [self.claim(request)]
     }
 
     async fn resolve(
         &self,
         claim: &Claim,
-        lookup: Lookup,
+        lookup: AipSignature,
         context: Context,
     ) -> Result<Credential, Failure> {
         let secret = secret(&self.resolver, claim.key_id(), context.standing()).await?;
@@ -191,7 +191,7 @@ pub(super) async fn secret(
     })
 }
 
-fn credential(secret: Secret, lookup: Lookup) -> Credential {
+fn credential(secret: Secret, lookup: AipSignature) -> Credential {
     // Whoever holds a secret got it from the operator.
     let credential = Credential::new(secret.clone().into()).with_standing(Standing::Named);
     let credential = match lookup.target.clone() {

@@ -89,7 +89,7 @@ impl<R: KeyResolver> ApertoId<R> {
             .with_details(Details { caller_url, ..details }))
     }
 
-    fn claim(&self, request: RequestView<'_>) -> Result<(Claim, Lookup), Failure> {
+    fn claim(&self, request: RequestView<'_>) -> Result<(Claim, AgentAndUrl), Failure> {
         let (header, signature) = Header::parse(single(request.headers(), &APERTOID_SIGNATURE)?)?;
         let base = header.base(request)?;
         let Header { agent, time, nonce } = header;
@@ -99,19 +99,19 @@ impl<R: KeyResolver> ApertoId<R> {
             .with_nonce(Some(nonce))
             .with_covered(["@method", "@path", "@query"]);
         let url = self.caller_url.as_ref().and_then(|url| url(claim.agent_id(), request));
-        Ok((claim, Lookup { agent, url }))
+        Ok((claim, AgentAndUrl { agent, url }))
     }
 }
 
 /// Opaque, so that it can change without a break.
 #[derive(Debug)]
-pub struct Lookup {
+pub struct AgentAndUrl {
     agent: AgentName,
     url: Option<String>,
 }
 
 impl<R: KeyResolver> Scheme for ApertoId<R> {
-    type Lookup = Lookup;
+    type Lookup = AgentAndUrl;
 
     fn name(&self) -> &'static str {
         NAME
@@ -129,14 +129,14 @@ impl<R: KeyResolver> Scheme for ApertoId<R> {
         &self,
         request: RequestView<'_>,
         _: &Limits,
-    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+    ) -> impl IntoIterator<Item = Result<(Claim, AgentAndUrl), Failure>> {
         [self.claim(request)]
     }
 
     async fn resolve(
         &self,
         _: &Claim,
-        lookup: Lookup,
+        lookup: AgentAndUrl,
         context: Context,
     ) -> Result<Credential, Failure> {
         self.credential(&lookup.agent, lookup.url, context).await

@@ -10,7 +10,7 @@ use agentsig_core::{Failure, Limits, RequestView, UnixTime};
 use agentsig_rfc9421::Signature;
 
 use super::index::Index;
-use super::party::{Party, Terms};
+use super::party::{Party, PartyTerms};
 use super::response::Answered;
 use super::wire;
 use crate::profile::reading::{self, Reading};
@@ -63,7 +63,7 @@ impl<R> HttpSig<R> {
         signature: &Signature<'_>,
         request: RequestView<'_>,
         limits: &Limits,
-    ) -> Result<(Claim, Lookup), Failure> {
+    ) -> Result<(Claim, PartyQuery), Failure> {
         let (params, message) = (signature.params(), reading::message(request, limits));
         let (created, tag) = (required_time(params, "created")?, params.string("tag")?);
         let reading =
@@ -79,7 +79,7 @@ impl<R> HttpSig<R> {
         if let [index] = *places {
             let party = &self.parties[index];
             let claim = party.claim(reading, party.terms(params, request)?);
-            return Ok((claim, Lookup { sent, owner: Owner::Known(index) }));
+            return Ok((claim, PartyQuery { sent, owner: Owner::Known(index) }));
         }
         let terms: Vec<_> =
             candidates.map(|(index, it)| (index, it.terms(params, request))).collect();
@@ -87,7 +87,7 @@ impl<R> HttpSig<R> {
         let claim = Claim::new(UNSETTLED, key_id, validity, reading.bytes.clone())
             .with_nonce(params.string("nonce")?.map(str::to_owned))
             .provisional();
-        Ok((claim, Lookup { sent, owner: Owner::OneOf(Box::new(reading), terms) }))
+        Ok((claim, PartyQuery { sent, owner: Owner::OneOf(Box::new(reading), terms) }))
     }
 
     /// After a change of settings, a signature is held to the window that the older ones gave its
@@ -122,7 +122,7 @@ impl fmt::Debug for Sent {
 }
 
 /// Opaque, so that it can change without a break.
-pub struct Lookup {
+pub struct PartyQuery {
     pub(super) sent: Sent,
     pub(super) owner: Owner,
 }
@@ -132,11 +132,11 @@ pub(super) enum Owner {
     OneOf(Box<Reading>, Vec<Candidate>),
 }
 
-pub(super) type Candidate = (usize, Result<Terms, Failure>);
+pub(super) type Candidate = (usize, Result<PartyTerms, Failure>);
 
-impl fmt::Debug for Lookup {
+impl fmt::Debug for PartyQuery {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Lookup").finish_non_exhaustive()
+        f.debug_struct("PartyQuery").finish_non_exhaustive()
     }
 }
 

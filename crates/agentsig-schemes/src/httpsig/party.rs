@@ -44,7 +44,7 @@ enum Keys {
 }
 
 /// The terms on which one party's signature passes.
-pub(super) struct Terms {
+pub(super) struct PartyTerms {
     validity: Validity,
     nonce: Option<String>,
     requires_body: bool,
@@ -218,7 +218,7 @@ impl Party {
         &self,
         params: &SignatureParams<'_>,
         request: RequestView<'_>,
-    ) -> Result<Terms, Failure> {
+    ) -> Result<PartyTerms, Failure> {
         let created = required_time(params, "created")?;
         if let Some(ours) = self.algorithm
             && let Some(theirs) = wire::algorithm(params)?.filter(|&theirs| theirs != ours)
@@ -230,14 +230,14 @@ impl Party {
         if self.requires_query.unwrap_or(self.requires_target) && coverage::has_query(request) {
             coverage::require(["@query"], |name| coverage::covers(params, name))?;
         }
-        Ok(Terms {
+        Ok(PartyTerms {
             validity: self.window.validity(Some(created), params.time("expires")?),
             nonce: self.replay.nonce(params)?.map(str::to_owned),
             requires_body: self.requires_body.unwrap_or(self.requires_target),
         })
     }
 
-    pub(super) fn claim(&self, mut reading: Reading, terms: Terms) -> Claim {
+    pub(super) fn claim(&self, mut reading: Reading, terms: PartyTerms) -> Claim {
         reading.algorithm = reading.algorithm.or(self.algorithm);
         let claim = reading.claim(&self.id, terms.validity, terms.nonce).with_nonce_by_key();
         if terms.requires_body { claim.forbid_uncovered_body() } else { claim }

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, Response, StatusCode};
 
 use super::NAME;
 use super::attribute::attribute;
-use super::claim::{HttpSig, Lookup, Owner, Sent};
+use super::claim::{HttpSig, Owner, PartyQuery, Sent};
 use super::wire::{self, ID_PREFIX};
 use crate::profile::coverage::{self, TARGET};
 use crate::profile::keys;
@@ -63,7 +63,7 @@ impl<R> HttpSig<R> {
 }
 
 impl<R: KeyResolver> Scheme for HttpSig<R> {
-    type Lookup = Lookup;
+    type Lookup = PartyQuery;
 
     fn name(&self) -> &'static str {
         NAME
@@ -83,7 +83,7 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
         &self,
         request: RequestView<'_>,
         limits: &Limits,
-    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+    ) -> impl IntoIterator<Item = Result<(Claim, PartyQuery), Failure>> {
         let found = Profile::HttpSig.signatures(request.headers()).map(|mut signatures| {
             signatures.retain(|signature| {
                 signature.params().string("tag").is_ok_and(|tag| self.index.takers(tag).is_some())
@@ -96,7 +96,7 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
     async fn resolve(
         &self,
         claim: &Claim,
-        Lookup { sent, owner }: Lookup,
+        PartyQuery { sent, owner }: PartyQuery,
         context: Context,
     ) -> Result<Credential, Failure> {
         let (key_id, now) = (claim.key_id(), context.now());

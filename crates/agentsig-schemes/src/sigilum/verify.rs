@@ -62,7 +62,7 @@ impl<R> Sigilum<R> {
         signature: &Signature<'_>,
         request: RequestView<'_>,
         limits: &Limits,
-    ) -> Result<(Claim, Lookup), Failure> {
+    ) -> Result<(Claim, CertificateClaim), Failure> {
         let params = signature.params();
         let (created, key_id) =
             (required_time(params, "created")?, required_string(params, "keyid")?);
@@ -80,7 +80,7 @@ impl<R> Sigilum<R> {
     }
 
     /// Reads the certificate, and checks that the other headers and `key_id` agree with it.
-    fn identify(&self, headers: &HeaderMap, key_id: &str) -> Result<Lookup, Failure> {
+    fn identify(&self, headers: &HeaderMap, key_id: &str) -> Result<CertificateClaim, Failure> {
         let header = single(headers, &AGENT_CERT)?;
         let (certificate, unproven) = match self.proven.get(key_id) {
             Some(proven) if proven.header == header => (proven.certificate.clone(), None),
@@ -102,7 +102,10 @@ impl<R> Sigilum<R> {
         } else if subject.is_empty() {
             return Err(malformed("sigilum-subject is empty"));
         }
-        Ok(Lookup { details: Details { certificate, subject: subject.to_owned() }, unproven })
+        Ok(CertificateClaim {
+            details: Details { certificate, subject: subject.to_owned() },
+            unproven,
+        })
     }
 }
 
@@ -137,14 +140,14 @@ impl Details {
 
 /// Opaque, so that it can change without a break.
 #[derive(Debug)]
-pub struct Lookup {
+pub struct CertificateClaim {
     details: Details,
     /// The certificate's header, if its proof has yet to be checked.
     unproven: Option<String>,
 }
 
 impl<R: KeyResolver> Scheme for Sigilum<R> {
-    type Lookup = Lookup;
+    type Lookup = CertificateClaim;
 
     fn name(&self) -> &'static str {
         NAME
@@ -162,7 +165,7 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
         &self,
         request: RequestView<'_>,
         limits: &Limits,
-    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+    ) -> impl IntoIterator<Item = Result<(Claim, CertificateClaim), Failure>> {
         let found = Profile::Sigilum.signatures(request.headers()).and_then(|signatures| {
             if signatures.is_empty() {
                 Err(malformed("the request has Sigilum's headers but not its signature"))
@@ -176,10 +179,10 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
     async fn resolve(
         &self,
         claim: &Claim,
-        lookup: Lookup,
+        lookup: CertificateClaim,
         context: Context,
     ) -> Result<Credential, Failure> {
-        let Lookup { details, unproven } = lookup;
+        let CertificateClaim { details, unproven } = lookup;
         details.certificate.check_expiry(context.now())?;
         if unproven.is_some() {
             details.certificate.check_proof()?;

@@ -19,7 +19,7 @@ use crate::profile::terms::{self, ReplayPolicy};
 /// What [`VerifiedAgent::details`](agentsig_core::VerifiedAgent::details) gives for UCP.
 #[derive(Clone, Debug)]
 pub struct Details {
-    sent: Lookup,
+    sent: UcpRequest,
     key: VerifyingKey,
 }
 
@@ -43,14 +43,14 @@ impl Details {
 
 /// Opaque, so that it can change without a break.
 #[derive(Clone, Debug)]
-pub struct Lookup {
+pub struct UcpRequest {
     profile: ProfileUrl,
     idempotency_key: Option<String>,
     has_two_audiences: bool,
 }
 
 impl<R: KeyResolver> Scheme for Ucp<R> {
-    type Lookup = Lookup;
+    type Lookup = UcpRequest;
 
     fn name(&self) -> &'static str {
         NAME
@@ -72,7 +72,7 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
         &self,
         request: RequestView<'_>,
         limits: &Limits,
-    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+    ) -> impl IntoIterator<Item = Result<(Claim, UcpRequest), Failure>> {
         let headers = request.headers();
         let found = Profile::Ucp.signatures(headers).map_err(|failure| {
             let has_both =
@@ -85,7 +85,7 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
     async fn resolve(
         &self,
         claim: &Claim,
-        sent: Lookup,
+        sent: UcpRequest,
         context: Context,
     ) -> Result<Credential, Failure> {
         let (source, key_id) = (self.source(claim, &sent, context), claim.key_id());
@@ -151,7 +151,7 @@ impl<R> Ucp<R> {
         signature: &Signature<'_>,
         request: RequestView<'_>,
         limits: &Limits,
-    ) -> Result<(Claim, Lookup), Failure> {
+    ) -> Result<(Claim, UcpRequest), Failure> {
         let (params, headers) = (signature.params(), request.headers());
         let profile = self.profile(headers).map_err(|it| it.with_code(refusal::INVALID_URL))?;
         if params.string("keyid")?.is_none_or(str::is_empty) {
@@ -180,7 +180,10 @@ impl<R> Ucp<R> {
         {
             return Err(uncovered("the request has no idempotency-key, and one is required"));
         }
-        Ok((claim.forbid_uncovered_body(), Lookup { profile, idempotency_key, has_two_audiences }))
+        Ok((
+            claim.forbid_uncovered_body(),
+            UcpRequest { profile, idempotency_key, has_two_audiences },
+        ))
     }
 
     fn profile(&self, headers: &HeaderMap) -> Result<ProfileUrl, Failure> {
@@ -209,7 +212,12 @@ impl<R> Ucp<R> {
         Ok((read("created", self.requires_created || must_end)?, expires))
     }
 
-    fn source<'a>(&'a self, claim: &Claim, sent: &'a Lookup, context: Context) -> KeySource<'a, R> {
+    fn source<'a>(
+        &'a self,
+        claim: &Claim,
+        sent: &'a UcpRequest,
+        context: Context,
+    ) -> KeySource<'a, R> {
         if let Some(keys) = self.pinned.get(claim.agent_id()) {
             return KeySource::Pinned(keys);
         }
@@ -225,7 +233,7 @@ impl<R> Ucp<R> {
         keys: &KeySet,
         pinned: bool,
         claim: &Claim,
-        sent: &Lookup,
+        sent: &UcpRequest,
         now: UnixTime,
     ) -> Result<Credential, Failure> {
         let choice = Choice {

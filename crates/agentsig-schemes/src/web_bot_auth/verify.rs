@@ -19,10 +19,10 @@ use crate::profile::terms::{Window, required_string, required_time};
 
 /// Opaque, so that it can change without a break.
 #[derive(Debug)]
-pub struct Lookup(Option<AgentUrl>);
+pub struct SentUrl(Option<AgentUrl>);
 
 impl<R: KeyResolver> Scheme for WebBotAuth<R> {
-    type Lookup = Lookup;
+    type Lookup = SentUrl;
 
     fn name(&self) -> &'static str {
         NAME
@@ -40,7 +40,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
         &self,
         request: RequestView<'_>,
         limits: &Limits,
-    ) -> impl IntoIterator<Item = Result<(Claim, Lookup), Failure>> {
+    ) -> impl IntoIterator<Item = Result<(Claim, SentUrl), Failure>> {
         let found = Profile::WebBotAuth.signatures(request.headers());
         ownership::read_each(found, move |signature| self.claim(signature, request, limits))
     }
@@ -48,7 +48,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
     async fn resolve(
         &self,
         claim: &Claim,
-        Lookup(url): Lookup,
+        SentUrl(url): SentUrl,
         context: Context,
     ) -> Result<Credential, Failure> {
         let (source, key_id) = (self.source(claim, url.as_ref(), context), claim.key_id());
@@ -163,7 +163,7 @@ impl<R> WebBotAuth<R> {
         signature: &Signature<'_>,
         request: RequestView<'_>,
         limits: &Limits,
-    ) -> Result<(Claim, Lookup), Failure> {
+    ) -> Result<(Claim, SentUrl), Failure> {
         let params = signature.params();
         let (created, expires) =
             (required_time(params, "created")?, required_time(params, "expires")?);
@@ -202,7 +202,7 @@ impl<R> WebBotAuth<R> {
         let claim =
             Reading::new(signature, &message, base, algorithm)?.claim(agent, validity, nonce);
         let claim = if ownership::has_two_audiences(params) { claim.shared() } else { claim };
-        Ok((if self.require_body { claim.forbid_uncovered_body() } else { claim }, Lookup(url)))
+        Ok((if self.require_body { claim.forbid_uncovered_body() } else { claim }, SentUrl(url)))
     }
 
     fn check_coverage(&self, params: &SignatureParams<'_>) -> Result<(), Failure> {
