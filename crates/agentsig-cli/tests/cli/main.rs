@@ -17,6 +17,8 @@ mod proxy_tampering;
 mod proxy_traffic;
 #[path = "../../../../tests/released/command.rs"]
 mod released;
+#[path = "../../../../tests/released-2/command.rs"]
+mod released_2;
 #[cfg(unix)]
 mod reload;
 mod running;
