@@ -17,6 +17,7 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 
 use crate::error::{ConnectError, RecordError};
+use crate::home::survive;
 use crate::link::Link;
 use crate::replies::{self, Node, redirect};
 use crate::request::Request;
@@ -124,10 +125,13 @@ impl Shared {
                 seeds.iter().filter(|seed| !layout.nodes.contains_key(&seed.address())).cloned(),
             );
             // If none answers, the links say so.
-            if let Ok(found) = Layout::discover(&nodes).await {
-                self.routes().follow(&found);
-                layout = found;
-            }
+            survive(async {
+                if let Ok(found) = Layout::discover(&nodes).await {
+                    self.routes().follow(&found);
+                    layout = found;
+                }
+            })
+            .await;
             tokio::time::sleep(REFRESH_PAUSE).await;
         }
     }

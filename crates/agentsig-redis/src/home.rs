@@ -1,9 +1,18 @@
 //! The runtime that drives the store's connections.
 
+use std::panic::AssertUnwindSafe;
+
 use agentsig_core::ConfigError;
+use futures_util::FutureExt;
 use tokio::runtime::{Builder, Handle, RuntimeFlavor};
 use tokio::sync::oneshot;
 use tracing::instrument::WithSubscriber;
+
+/// Runs one round of a background task, which must go on whatever happens. A `tracing` subscriber
+/// panics by default when it can write nowhere. The panic hook has reported it, if anything can.
+pub(crate) async fn survive(round: impl Future<Output = ()>) {
+    let _ = AssertUnwindSafe(round).catch_unwind().await;
+}
 
 /// Keeps the store's own thread running, if it has one.
 pub(crate) struct Home {

@@ -4,16 +4,21 @@
 //! dropped route never causes. Here a timeout counts too.
 
 use std::error::Error;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
 use redis::{InfoDict, RedisError, RedisResult, Value};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
+use tokio::task::coop::unconstrained;
 use tokio::time::{sleep, timeout};
 
 use crate::error::{ConnectError, RecordError};
+use crate::home::survive;
 use crate::request::Request;
 use crate::reserve::Share;
 use crate::target::Target;
@@ -73,10 +78,11 @@ impl Link {
         let left = request.time_left();
         let (mut state, mut used) = (self.state.clone(), None);
         let exchange = async {
-            let reply = used.insert(current(&mut state).await?).query(request).await;
+            let connection = used.insert(current(&mut state).await?);
+            let (reply, was_sent) = has_waited(connection.query(request)).await;
             // Servers and proxies close idle connections, which should not cost a request.
             let broke = reply.as_ref().is_err_and(RedisError::is_io_error);
-            if broke && request.repeatable && state.changed().await.is_ok() {
+            if broke && (request.repeatable || !was_sent) && state.changed().await.is_ok() {
                 request.resent = true;
                 return Ok(used.insert(current(&mut state).await?).query(request).await?);
             }
@@ -127,6 +133,16 @@ impl Connection {
     }
 }
 
+/// The redis crate has one error for a command that was lost, and for one that it never took since
+/// the connection had closed. Only the second fails at once.
+async fn has_waited<T>(query: impl Future<Output = T>) -> (T, bool) {
+    let mut query = pin!(query);
+    match unconstrained(poll_fn(|cx| Poll::Ready(query.as_mut().poll(cx)))).await {
+        Poll::Ready(reply) => (reply, false),
+        Poll::Pending => (query.await, true),
+    }
+}
+
 async fn current(
     state: &mut watch::Receiver<Option<State>>,
 ) -> Result<Arc<Connection>, RecordError> {
@@ -145,23 +161,29 @@ async fn keep(target: Target, state: watch::Sender<Option<State>>) {
         if since.elapsed() > MAX_PAUSE {
             pause = MIN_PAUSE;
         }
-        let new = target.connect().await.map(Connection::new).map_err(Arc::new);
-        let next = match (old, new) {
-            // The fault may lie with DNS, or with the server's limit on clients.
-            (Some(Ok(old)), Err(_)) if old.answers().await => Ok(old),
-            (Some(Ok(_)) | None, Err(error)) => {
-                tracing::warn!(error = &*error as &dyn Error, "Redis is unavailable");
-                Err(error)
-            }
-            (Some(Err(_)), Ok(new)) => {
-                tracing::info!(address = target.address(), "Redis is available again");
-                Ok(new)
-            }
-            (_, new) => new,
-        };
-        state.send_replace(Some(next));
+        survive(reconnect(&target, old, &state)).await;
         // Servers that lost Redis together should not return in step.
         sleep(pause.mul_f64(rand::random_range(0.75..=1.0))).await;
         pause = (pause * 2).min(MAX_PAUSE);
+    }
+}
+
+/// It logs last, so that a log which panics changes nothing.
+async fn reconnect(target: &Target, old: Option<State>, state: &watch::Sender<Option<State>>) {
+    let new = target.connect().await.map(Connection::new).map_err(Arc::new);
+    let next = match (&old, new) {
+        // The fault may lie with DNS, or with the server's limit on clients.
+        (Some(Ok(old)), Err(_)) if old.answers().await => Ok(old.clone()),
+        (_, new) => new,
+    };
+    state.send_replace(Some(next.clone()));
+    match (old, next) {
+        (Some(Ok(_)) | None, Err(error)) => {
+            tracing::warn!(error = &*error as &dyn Error, "Redis is unavailable");
+        }
+        (Some(Err(_)), Ok(_)) => {
+            tracing::info!(address = target.address(), "Redis is available again");
+        }
+        _ => {}
     }
 }

@@ -15,6 +15,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
 use crate::error::{ConnectError, RecordError};
+use crate::home::survive;
 use crate::link::Link;
 use crate::replies;
 use crate::request::Request;
@@ -130,21 +131,25 @@ impl Sentinels {
     ) {
         loop {
             tokio::time::sleep(POLL_PAUSE).await;
-            // If none answers, their links say so, and the last primary stays in use.
-            let Ok(report) = self.ask().await else { continue };
-            if !Report::replaces(report.epoch, report.is_latest, epoch, failing.load(Relaxed)) {
-                continue;
-            }
-            epoch = report.epoch;
-            let address = report.primary.address();
-            if address != link.borrow().target.address() {
-                tracing::warn!(
-                    primary = %printable(&address),
-                    "Redis has failed over; nonces that had not reached the new primary are lost"
-                );
-                link.send_replace(Arc::new(Link::new(report.primary, None)));
-                failing.store(false, Relaxed);
-            }
+            survive(self.poll(&mut epoch, &link, &failing)).await;
+        }
+    }
+
+    async fn poll(&self, epoch: &mut u64, link: &watch::Sender<Arc<Link>>, failing: &AtomicBool) {
+        // If none answers, their links say so, and the last primary stays in use.
+        let Ok(report) = self.ask().await else { return };
+        if !Report::replaces(report.epoch, report.is_latest, *epoch, failing.load(Relaxed)) {
+            return;
+        }
+        *epoch = report.epoch;
+        let address = report.primary.address();
+        if address != link.borrow().target.address() {
+            link.send_replace(Arc::new(Link::new(report.primary, None)));
+            failing.store(false, Relaxed);
+            tracing::warn!(
+                primary = %printable(&address),
+                "Redis has failed over; nonces that had not reached the new primary are lost"
+            );
         }
     }
 }

@@ -44,6 +44,25 @@ async fn a_connection_that_redis_closed_costs_no_request() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_log_that_panics_does_not_end_reconnection() {
+    let log =
+        tracing_subscriber::fmt().with_writer(|| -> std::io::Sink { panic!("the disk is full") });
+    let log = tracing::Dispatch::new(log.finish());
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    runtime.on_thread_start(move || std::mem::forget(tracing::dispatcher::set_default(&log)));
+    runtime.enable_all().build().unwrap().block_on(async {
+        let mut redis = Redis::start("").await;
+        let store = redis.builder().connect().await.unwrap();
+        redis.kill();
+        let gave_up = async || record_fresh(&store).await.unwrap_err().contains("no connection");
+        eventually("the connection is given up", gave_up).await;
+        redis.restart().await;
+        recovers(&store).await;
+    });
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn the_current_thread_runtime_that_connected_may_fall_idle_or_end() {
     let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let (first, other) = (runtime(), runtime());

@@ -176,3 +176,17 @@ async fn a_missing_permission_is_named_only_by_the_check_for_rates() {
     redis.kill();
     single.check_rates().await.unwrap();
 }
+
+#[tokio::test]
+#[ignore = "needs redis-server"]
+async fn the_first_request_after_redis_has_closed_an_idle_connection_is_counted() {
+    let redis = Redis::start("").await;
+    let sites = two_nodes(|| redis.builder(), daily(1)).await;
+    for agent in [NAMED, STRANGER] {
+        assert_eq!(sites[0].send_fresh(agent).await, Admitted);
+        assert!(redis.run::<usize>("CLIENT KILL TYPE normal") > 0);
+        // Nothing tells when the store's thread has seen the close.
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        assert!(matches!(sites[1].send_fresh(agent).await, Limited(_)));
+    }
+}
