@@ -8,10 +8,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use serde::de::Error;
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
+use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
+use crate::document::items;
+use crate::settings::Settings;
 use crate::values::Secs;
+use crate::wording::place;
 
 /// Each field is a top-level key of the file.
 #[derive(Default, Deserialize)]
@@ -22,6 +26,26 @@ pub struct Servers {
     pub directory: Option<DirectorySettings>,
 }
 
+/// What the file asks for that not every gateway can do.
+impl Settings {
+    pub fn asks_for_signatures(&self) -> bool {
+        self.ask_for_signatures
+    }
+
+    /// The place of each setting that lets a body pass only if it is covered.
+    pub fn requiring_bodies(&self) -> Vec<String> {
+        let places = items(&self.text).into_iter().filter_map(|item| {
+            let key = item.path.join(".");
+            matches!(
+                (&*key, item.value.as_deref()?),
+                ("rules.require", "body") | ("web_bot_auth.require_covered_body", "true")
+            )
+            .then(|| place(&self.text, item.offset, Some(&key)))
+        });
+        places.collect()
+    }
+}
+
 /// The keys that every server's table has.
 #[derive(Clone)]
 pub struct Listening {
@@ -30,6 +54,7 @@ pub struct Listening {
     pub tls: Option<TlsFiles>,
     pub access_log: LogFormat,
     pub max_connections: NonZeroU32,
+    pub max_unread_bytes: Option<usize>,
     pub header_timeout: Duration,
     pub idle_timeout: Duration,
     pub shutdown_timeout: Duration,
@@ -45,11 +70,14 @@ macro_rules! server_table {
         pub struct $name {
             listen: Address,
             admin_listen: Option<Address>,
+            #[serde(default, deserialize_with = "tls")]
             tls: Option<TlsFiles>,
             #[serde(default)]
             access_log: LogFormat,
             #[serde(default = "max_connections")]
             max_connections: NonZeroU32,
+            #[serde(default, deserialize_with = "budget")]
+            max_unread_bytes: Option<usize>,
             #[serde(default = "secs::<30>", deserialize_with = "timeout")]
             header_timeout_secs: Duration,
             #[serde(default = "secs::<300>", deserialize_with = "timeout")]
@@ -67,6 +95,7 @@ macro_rules! server_table {
                     tls: self.tls.clone(),
                     access_log: self.access_log,
                     max_connections: self.max_connections,
+                    max_unread_bytes: self.max_unread_bytes,
                     header_timeout: self.header_timeout_secs,
                     idle_timeout: self.idle_timeout_secs,
                     shutdown_timeout: self.shutdown_timeout_secs,
@@ -81,6 +110,8 @@ server_table! {
     pub struct ProxySettings {
         pub upstream: String,
         pub upstream_extra_ca: Option<PathBuf>,
+        #[serde(default)]
+        pub upstream_reuse: Reuse,
         #[serde(default)]
         pub trusted_proxies: Networks,
         #[serde(rename = "connect_timeout_secs")]
@@ -121,6 +152,16 @@ pub enum Gateway {
     Traefik,
     Envoy,
     Haproxy,
+}
+
+/// After which requests a connection to the upstream is used again.
+#[derive(Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reuse {
+    Never,
+    #[default]
+    WithoutBody,
+    WithBody,
 }
 
 #[derive(Clone, Deserialize)]
@@ -179,6 +220,38 @@ impl TryFrom<String> for Network {
         let address = |_| text.parse().map(|address: IpAddr| address.to_canonical().into());
         let expected = r#"expected an IP address or a network, as in "10.0.0.0/8""#;
         text.parse().or_else(address).map(Self).map_err(|_| expected)
+    }
+}
+
+/// Of a list of tables, serde would say only that it expected a string.
+fn tls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<TlsFiles>, D::Error> {
+    const ONE: &str = r#"a server has one certificate, which must name all of its hosts; write tls = { certificate = "chain.pem", key = "private.key" }"#;
+    struct Table;
+
+    impl<'de> Visitor<'de> for Table {
+        type Value = TlsFiles;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("a map")
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<TlsFiles, A::Error> {
+            TlsFiles::deserialize(MapAccessDeserializer::new(table))
+        }
+
+        // A list of the two paths has always been read as the table.
+        fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<TlsFiles, A::Error> {
+            TlsFiles::deserialize(SeqAccessDeserializer::new(list)).map_err(|_| Error::custom(ONE))
+        }
+    }
+
+    deserializer.deserialize_any(Table).map(Some)
+}
+
+fn budget<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
+    match usize::deserialize(deserializer)? {
+        bytes if bytes < 1 << 20 => Err(Error::custom("this must be at least 1048576 (1 MiB)")),
+        bytes => Ok(Some(bytes)),
     }
 }
 

@@ -1,33 +1,32 @@
 //! One line on stdout for each response. A thread writes them, so that a slow reader costs lines
 //! and never holds up requests.
 
-use std::io::{self, BufWriter, Write};
+use std::fmt::Display;
+use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use agentsig::text::printable;
 use agentsig::{Outcome, Verdict};
 use agentsig_config::internal::{LogFormat, Networks};
 use http::header::HOST;
 use http::request::Parts;
-use http::{HeaderValue, Method, Response, Uri};
+use http::{HeaderValue, Method, Response, StatusCode, Uri};
 use jiff::Timestamp;
-use tokio::sync::{mpsc, oneshot};
+use serde::Serialize;
 
 use crate::forwarding::client_address;
-use crate::log_line::Line;
+use crate::log::LineQueue;
 use crate::role::Role;
 use crate::status::Status;
 
-const MAX_QUEUED_LINES: usize = 4096;
-const MAX_BATCH: usize = 256;
-/// How long lines gather after a write, so that a busy server does not wake the thread for each.
-const GATHER: Duration = Duration::from_millis(2);
+const MAX_FIELD_BYTES: usize = 1024;
 
 /// Where every server's responses are accounted for.
 #[derive(Clone)]
 pub(crate) struct Journal {
-    queue: mpsc::Sender<Job>,
+    queue: LineQueue,
     status: Option<Arc<Status>>,
 }
 
@@ -39,18 +38,12 @@ pub struct AccessLog {
     format: LogFormat,
 }
 
-enum Job {
-    Write(Vec<u8>),
-    Confirm(oneshot::Sender<()>),
-}
-
 /// What the log needs of a request.
 pub struct Entry {
     started: Instant,
     peer: SocketAddr,
     client: IpAddr,
-    method: Method,
-    uri: Uri,
+    line: Option<(Method, Uri)>,
     host: Option<HeaderValue>,
     /// Whether the request got as far as the verifier.
     pub examined: bool,
@@ -60,6 +53,10 @@ pub struct Entry {
 #[derive(Clone)]
 pub struct ProxyError(pub String);
 
+/// In a response's extensions: why a signature failed, where the server knows more than the verdict.
+#[derive(Clone)]
+pub(crate) struct Detail(pub(crate) String);
+
 impl Entry {
     /// Notes a request as it arrives.
     pub fn new(head: &Parts, peer: SocketAddr, trusted_proxies: &Networks) -> Self {
@@ -67,8 +64,7 @@ impl Entry {
             started: Instant::now(),
             peer,
             client: client_address(peer.ip(), &head.headers, trusted_proxies),
-            method: head.method.clone(),
-            uri: head.uri.clone(),
+            line: Some((head.method.clone(), head.uri.clone())),
             host: head.headers.get(HOST).cloned(),
             examined: false,
         }
@@ -77,24 +73,7 @@ impl Entry {
 
 impl Journal {
     pub(crate) fn start(status: Option<Arc<Status>>) -> Self {
-        let (queue, mut jobs) = mpsc::channel(MAX_QUEUED_LINES);
-        std::thread::spawn(move || {
-            let (mut batch, mut out) = (Vec::new(), BufWriter::new(io::stdout()));
-            while jobs.blocking_recv_many(&mut batch, MAX_BATCH) > 0 {
-                let is_behind = batch.len() == MAX_BATCH;
-                for job in batch.drain(..) {
-                    match job {
-                        Job::Write(line) => drop(out.write_all(&line)),
-                        Job::Confirm(done) => drop((out.flush(), done)),
-                    }
-                }
-                let _ = out.flush();
-                if !is_behind {
-                    std::thread::sleep(GATHER);
-                }
-            }
-        });
-        Self { queue, status }
+        Self { queue: LineQueue::start(io::stdout()), status }
     }
 
     pub(crate) fn log(&self, role: Role, format: LogFormat) -> AccessLog {
@@ -102,17 +81,26 @@ impl Journal {
     }
 
     /// Waits a moment for the lines so far to be written.
-    pub(crate) async fn flush(&self) {
-        let (done, written) = oneshot::channel();
-        let flushed = async {
-            let _ = self.queue.send(Job::Confirm(done)).await;
-            let _ = written.await;
-        };
-        let _ = tokio::time::timeout(Duration::from_secs(2), flushed).await;
+    pub(crate) fn flush(&self) {
+        self.queue.flush();
     }
 }
 
 impl AccessLog {
+    /// Accounts for a request that hyper has refused by itself, and so has no method or target.
+    pub(crate) fn record_unparsed(&self, peer: SocketAddr, error: &hyper::Error) {
+        let status = match error.is_parse_too_large() {
+            true => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            false => StatusCode::BAD_REQUEST,
+        };
+        let mut response = Response::new(());
+        *response.status_mut() = status;
+        response.extensions_mut().insert(ProxyError(format!("cannot parse the request: {error}")));
+        let (started, client) = (Instant::now(), peer.ip().to_canonical());
+        let entry = Entry { started, peer, client, line: None, host: None, examined: false };
+        self.record(entry, &response);
+    }
+
     /// Counts a response in the metrics and on the status page, and logs it.
     pub fn record<B>(&self, entry: Entry, response: &Response<B>) {
         let verdict = response.extensions().get::<Verdict>();
@@ -135,14 +123,17 @@ impl AccessLog {
         let failed = verdict.into_iter().flat_map(Verdict::signatures);
         let failed = failed.filter(|it| failure.is_some() && it.failure() == failure);
         let claim = failed.filter_map(|signature| signature.claim()).next();
-        let host = entry.host.as_ref().and_then(|host| host.to_str().ok()).or(entry.uri.host());
+        let (method, uri) = entry.line.as_ref().map(|(method, uri)| (method, uri)).unzip();
+        // A user name is left out, since a password may follow it.
+        let authority = uri.and_then(|uri| uri.authority()?.as_str().rsplit('@').next());
+        let host = entry.host.as_ref().and_then(|host| host.to_str().ok()).or(authority);
         // The query is left out, since it may hold credentials.
         let mut line = Line::new(self.format == LogFormat::Json);
         line.word("time", format_args!("{:.3}", Timestamp::now()));
         line.word("peer", entry.peer);
-        line.text("method", Some(entry.method.as_str()));
+        line.text("method", method.map(Method::as_str));
         line.text("host", host);
-        line.text("path", Some(entry.uri.path()));
+        line.text("path", uri.map(Uri::path));
         line.number("status", response.status().as_u16());
         line.number("duration_ms", entry.started.elapsed().as_micros() as f64 / 1000.0);
         line.text("outcome", outcome.map(Outcome::as_str));
@@ -150,13 +141,71 @@ impl AccessLog {
         line.text("agent", verdict.and_then(Verdict::agent).map(|agent| agent.id()));
         line.text("claimed_agent", claim.map(|claim| claim.agent_id()));
         line.text("reason", failure.map(|failure| failure.reason().as_str()));
-        line.text("detail", failure.map(|failure| failure.detail()));
+        let detail = response.extensions().get::<Detail>().map(|detail| detail.0.as_str());
+        line.text("detail", detail.or(failure.map(|failure| failure.detail())));
         line.text("error", error.map(|error| error.0.as_str()));
         line.text("rule", verdict.and_then(Verdict::rule));
         line.word("client", entry.client);
         line.word("server", self.role.table());
-        if self.journal.queue.try_send(Job::Write(line.finish())).is_err() {
+        if !self.journal.queue.push(line.finish()) {
             metrics::counter!("agentsig_proxy_log_lines_dropped_total").increment(1);
         }
+    }
+}
+
+/// One line, as `name=value` pairs or as a JSON object. Writing to memory cannot fail, so its results
+/// are dropped.
+struct Line {
+    bytes: Vec<u8>,
+    is_json: bool,
+}
+
+impl Line {
+    fn new(is_json: bool) -> Self {
+        Self { bytes: Vec::with_capacity(512), is_json }
+    }
+
+    /// Adds text of our own that needs no escaping, such as an address.
+    fn word(&mut self, name: &str, word: impl Display) {
+        let quote = self.is_json.then_some(b'"');
+        self.name(name);
+        self.bytes.extend(quote);
+        let _ = write!(self.bytes, "{word}");
+        self.bytes.extend(quote);
+    }
+
+    fn number(&mut self, name: &str, number: impl Serialize) {
+        self.name(name);
+        let _ = serde_json::to_writer(&mut self.bytes, &number);
+    }
+
+    /// Adds a caller's text, cut and escaped, and quoted if it could pass for more than one field.
+    fn text(&mut self, name: &str, text: Option<&str>) {
+        if text.is_none() && !self.is_json {
+            return;
+        }
+        self.name(name);
+        let text = text.map(|text| &text[..text.floor_char_boundary(MAX_FIELD_BYTES)]);
+        let is_word =
+            |text: &&str| text.bytes().all(|it| it.is_ascii_graphic() && !b"\"=\\".contains(&it));
+        match text.filter(is_word) {
+            Some(word) if !self.is_json => self.bytes.extend_from_slice(word.as_bytes()),
+            _ => drop(serde_json::to_writer(&mut self.bytes, &text.map(printable))),
+        }
+    }
+
+    fn finish(mut self) -> Vec<u8> {
+        self.bytes.extend_from_slice(if self.is_json { b"}\n" } else { b"\n" });
+        self.bytes
+    }
+
+    fn name(&mut self, name: &str) {
+        let (before, after) = match (self.is_json, self.bytes.is_empty()) {
+            (true, true) => ("{\"", "\":"),
+            (true, false) => (",\"", "\":"),
+            (false, true) => ("", "="),
+            (false, false) => (" ", "="),
+        };
+        [before, name, after].iter().for_each(|it| self.bytes.extend_from_slice(it.as_bytes()));
     }
 }

@@ -8,10 +8,10 @@ use agentsig::tower::{DirectoryService, WELL_KNOWN_PATH};
 use agentsig_config::internal::{DirectorySettings, Networks};
 use anyhow::{Context, Result, ensure};
 use http::{Request, Response, StatusCode};
-use hyper::body::Incoming;
 use tower::ServiceExt;
 
 use crate::access_log::{AccessLog, Entry};
+use crate::listener::RequestBody;
 use crate::reply::{Body, boxed, plain};
 
 pub(crate) struct Directory {
@@ -32,7 +32,7 @@ impl Directory {
 
     pub(crate) async fn answer(
         &self,
-        request: Request<Incoming>,
+        request: Request<RequestBody>,
         peer: SocketAddr,
     ) -> Response<Body> {
         let (head, _) = request.into_parts();

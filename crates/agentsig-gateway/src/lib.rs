@@ -14,7 +14,6 @@ mod hops;
 pub mod identity;
 pub mod listener;
 pub mod log;
-mod log_line;
 pub mod proxy;
 pub mod reply;
 mod role;

@@ -39,15 +39,3 @@ where
 {
     body.map_err(Into::into).boxed_unsync()
 }
-
-/// Keeps `guard` for as long as the body lives.
-pub(crate) fn holding<B>(body: B, guard: impl Send + 'static) -> Body
-where
-    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-{
-    let holding = move |error: B::Error| {
-        let _held = &guard;
-        error.into()
-    };
-    body.map_err(holding).boxed_unsync()
-}

@@ -28,6 +28,14 @@ impl Shutdown {
         self.running.spawn(listener);
     }
 
+    /// Ends if a listener does before it is told to, which only a panic can cause.
+    pub(crate) async fn failure(&mut self) -> anyhow::Error {
+        match self.running.join_next().await {
+            Some(ended) => anyhow::anyhow!("a listener has stopped: {ended:?}"),
+            None => std::future::pending().await,
+        }
+    }
+
     /// Stops the listeners, and says whether their connections ended within `limit`.
     pub async fn finish(self, limit: Duration) -> bool {
         drop(self.stop);

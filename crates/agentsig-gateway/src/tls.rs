@@ -6,9 +6,13 @@ use std::sync::Arc;
 use agentsig::Origin;
 use agentsig_config::internal::{TlsFiles, files};
 use anyhow::{Context, Result, anyhow, ensure};
+use rustls::CertificateError::{ExpiredContext, NotValidYetContext};
+use rustls::Error::InvalidCertificate;
+use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rustls_platform_verifier::Verifier;
@@ -24,6 +28,29 @@ pub fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
         CertifiedKey::from_der(files::certificates(&chain)?, private, &default_provider())
             .with_context(|| format!("cannot use {} with {}", chain.display(), key.display()))?;
     accepting_as(identity)
+}
+
+/// Why callers would refuse the certificate in these files today, if its dates are the reason.
+pub(crate) fn out_of_date(tls: &TlsFiles, folder: &Path) -> Option<String> {
+    let path = folder.join(&tls.certificate);
+    let chain = files::certificates(&path).ok()?;
+    // The dates are checked before an issuer is looked for.
+    let checked = verify_server_cert_signed_by_trust_anchor(
+        &ParsedCertificate::try_from(chain.first()?).ok()?,
+        &RootCertStore::empty(),
+        &[],
+        UnixTime::now(),
+        &[],
+    );
+    let (fault, time) = match checked {
+        Err(InvalidCertificate(ExpiredContext { not_after, .. })) => ("expired at", not_after),
+        Err(InvalidCertificate(NotValidYetContext { not_before, .. })) => {
+            ("is not valid until", not_before)
+        }
+        _ => return None,
+    };
+    let time = jiff::Timestamp::from_second(time.as_secs().try_into().ok()?).ok()?;
+    Some(format!("the certificate in {} {fault} {time}, so callers will refuse it", path.display()))
 }
 
 /// Ends TLS with this certificate, and offers both versions of HTTP.

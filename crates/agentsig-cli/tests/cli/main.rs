@@ -6,15 +6,22 @@ mod config;
 mod diagnoses;
 mod end_to_end;
 mod keys;
+#[cfg(target_os = "linux")]
+mod logs;
 mod pasted;
 #[cfg(unix)]
 mod proxy_crowding;
 mod proxy_forwarding;
 mod proxy_headers;
 mod proxy_limits;
+#[cfg(target_os = "linux")]
+mod proxy_misbehaving;
 mod proxy_refusals;
 mod proxy_tampering;
 mod proxy_traffic;
+#[cfg(target_os = "linux")]
+mod proxy_unread;
+mod proxy_upstream;
 #[path = "../../../../tests/released/command.rs"]
 mod released;
 #[path = "../../../../tests/released-2/command.rs"]

@@ -10,7 +10,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
 use crate::callers::request;
 use crate::running::{PATIENCE, Proxy, Scripted, echoing, read_all, read_until};
-use crate::support::{Folder, assert_has};
+use crate::support::{Folder, WEB_BOT_AUTH, assert_has};
 
 const GET: &str = "GET / HTTP/1.1\nHost: api.example\n\n";
 const OK: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\ndone";
@@ -143,13 +143,62 @@ fn a_head_may_have_a_hundred_headers() {
 }
 
 #[test]
-fn a_connection_over_the_limit_waits_for_a_place() {
-    let (_folder, _upstream, proxy) = start("max_connections = 1");
-    let first = proxy.open("");
+fn a_head_may_have_64_kib() {
+    let (_folder, _upstream, proxy) = start("");
+    for (size, status) in [(65_536, "405"), (65_537, "431"), (70_000, "431")] {
+        let padding = "a".repeat(size - "CONNECT a:1 HTTP/1.1\r\nA: \r\n\r\n".len());
+        let head = format!("CONNECT a:1 HTTP/1.1\nA: {padding}\n\n");
+        assert_has(&read_until(&mut proxy.open(&head), "\r\n"), status);
+    }
+}
+
+#[test]
+fn a_connection_over_the_limit_waits_for_a_named_agents_place() {
+    let (folder, upstream, proxy) = start("max_connections = 1");
+    let mut first = proxy.open(&(folder.head(WEB_BOT_AUTH, "GET", "/") + "\n"));
+    upstream.accept().0.write_all(OK).unwrap();
+    read_until(&mut first, "done");
     let mut second = proxy.open("CONNECT a:1 HTTP/1.1\n\n");
-    assert_waits(&mut second);
+    // Longer than a stranger may keep an idle connection.
+    (0..4).for_each(|_| assert_waits(&mut second));
     drop(first);
     assert_has(&read_until(&mut second, "\r\n"), "405");
+}
+
+#[test]
+fn a_strangers_idle_or_stalled_connection_gives_way_to_a_new_one() {
+    let timeouts = "header_timeout_secs = 600\nupstream_timeout_secs = 600";
+    let (_folder, upstream, proxy) = start(&format!("max_connections = 1\n{timeouts}"));
+    let gives_way = |stranger: TcpStream| {
+        assert_has(&read_until(&mut proxy.open("CONNECT a:1 HTTP/1.1\n\n"), "\r\n"), "405");
+        let ended = io::copy(&mut &stranger, &mut io::sink());
+        assert!(ended.is_ok() || ended.is_err_and(|it| it.kind() == ErrorKind::ConnectionReset));
+    };
+    let preface = str::from_utf8(H2_PREFACE).unwrap().replace('\r', "");
+    for start in ["", "GET / HTTP/1.1\nHo", "CONNECT a:1 HTTP/1.1\n\n", &preface] {
+        gives_way(proxy.open(start));
+    }
+
+    let uploading = proxy.open("PUT / HTTP/1.1\nHost: a\nContent-Length: 1000000\n\n");
+    let (_origin, mut trickle) = (upstream.accept(), uploading.try_clone().unwrap());
+    std::thread::spawn(move || {
+        while trickle.write_all(b"x").is_ok() {
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    });
+    gives_way(uploading);
+
+    let (downloading, (mut origin, _)) = (proxy.open(GET), upstream.accept());
+    origin.write_all(b"HTTP/1.1 200 OK\r\n\r\n").unwrap();
+    std::thread::spawn(move || io::copy(&mut io::repeat(0), &mut origin));
+    gives_way(downloading);
+
+    let upgrade = "Connection: upgrade\nUpgrade: websocket\n\n";
+    let websocket = proxy.open(&format!("GET / HTTP/1.1\nHost: a\n{upgrade}"));
+    let (mut origin, _) = upstream.accept();
+    write!(origin, "HTTP/1.1 101 OK\n{upgrade}").unwrap();
+    gives_way(websocket);
+    assert_eq!(read_all(origin), "");
 }
 
 #[cfg(unix)]

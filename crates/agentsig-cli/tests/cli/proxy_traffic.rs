@@ -119,11 +119,7 @@ async fn a_gibibyte_that_no_signature_covers_takes_under_50_mib() {
     let response = crate::running::read_all(caller);
     assert_has(&response, r#""size":1073741824"#);
     assert_has(&response, r#""agentsig-outcome":"verified""#);
-
-    let status = std::fs::read_to_string(format!("/proc/{}/status", proxy.child.id())).unwrap();
-    let peak = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
-    println!("peak resident memory: {peak} KiB");
-    assert!(peak.parse::<u32>().unwrap() < 50 << 10);
+    assert!(proxy.peak_mib() < 50);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, ChildStderr, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::extract::Request;
 use axum::{Json, Router};
@@ -101,6 +101,28 @@ impl Proxy {
         serde_json::from_str(json).unwrap_or_else(|_| panic!("{response}"))
     }
 
+    /// The value of a metric, or 0 if it has none yet.
+    pub(crate) fn metric(&self, name: &str) -> f64 {
+        let mut admin = TcpStream::connect(self.admin.strip_prefix("http://").unwrap()).unwrap();
+        admin.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+        let page = read_all(admin);
+        let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        value.map_or(0.0, |value| value.parse().unwrap())
+    }
+
+    #[cfg(target_os = "linux")]
+    pub(crate) fn open_files(&self) -> usize {
+        std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
+    }
+
+    /// The most memory that it has had resident, in MiB.
+    #[cfg(target_os = "linux")]
+    pub(crate) fn peak_mib(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let peak = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
+        peak.parse::<usize>().unwrap() >> 10
+    }
+
     fn signal(&self, name: &str) {
         let kill = format!("kill -{name} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
@@ -137,6 +159,18 @@ impl Drop for Proxy {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+    }
+}
+
+#[track_caller]
+pub(crate) fn wait_until<T>(what: &str, mut ready: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = ready() {
+            return found;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
     }
 }
 
@@ -195,9 +229,17 @@ impl Scripted {
         format!("http://{}", self.0.local_addr().unwrap())
     }
 
+    /// Whether a connection is waiting to be accepted.
+    pub(crate) fn has_caller(&self) -> bool {
+        self.0.set_nonblocking(true).unwrap();
+        self.0.accept().is_ok()
+    }
+
     /// The next connection, and the head of its first request.
     pub(crate) fn accept(&self) -> (TcpStream, String) {
-        let (mut stream, _) = self.0.accept().unwrap();
+        self.0.set_nonblocking(true).unwrap();
+        let (mut stream, _) = wait_until("the proxy connects", || self.0.accept().ok());
+        stream.set_nonblocking(false).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         let head = read_until(&mut stream, "\r\n\r\n");
         (stream, head)

@@ -73,6 +73,77 @@ fn check_reads_every_table_that_its_command_would_run() {
     }
 }
 
+#[test]
+fn check_warns_of_a_certificate_that_is_out_of_date() {
+    let folder = Folder::new();
+    let tls = "tls = { certificate = 'tls.pem', key = 'tls.pem' }";
+    folder.write("c.toml", format!("{DIRECTORY}\nkeys = ['agent.key']\n{tls}"));
+    for (years, warning) in [
+        ([2001, 2002], Some("tls.pem expired at 2002-01-01")),
+        ([2901, 2902], Some("tls.pem is not valid until 2901-01-01")),
+        ([2001, 2902], None),
+    ] {
+        let mut certificate = rcgen::CertificateParams::new(["bot.example".to_owned()]).unwrap();
+        [certificate.not_before, certificate.not_after] =
+            years.map(|year| rcgen::date_time_ymd(year, 1, 1));
+        let key = rcgen::KeyPair::generate().unwrap();
+        folder
+            .write("tls.pem", certificate.self_signed(&key).unwrap().pem() + &key.serialize_pem());
+        let ran = folder.run("serve --check --config c.toml");
+        assert_eq!(
+            (ran.status, ran.stderr.contains("warning: ")),
+            (0, warning.is_some()),
+            "{ran:?}"
+        );
+        assert_has(&ran.stderr, warning.unwrap_or("is valid"));
+    }
+}
+
+#[test]
+fn a_list_of_certificates_is_told_how_to_write_one() {
+    let folder = Folder::new();
+    crate::proxy_traffic::tls(&folder);
+    let write = |tls| folder.write("c.toml", format!("{DIRECTORY}\nkeys = ['agent.key']\n{tls}"));
+    for tls in [
+        "tls = [{ certificate = 'tls.pem', key = 'tls.key' }, { certificate = 'b', key = 'b' }]",
+        "[[directory.tls]]\ncertificate = 'tls.pem'\nkey = 'tls.key'",
+        "tls = ['tls.pem']",
+    ] {
+        write(tls);
+        let error = folder.refused("serve --check --config c.toml");
+        assert_has(&error, "line 5, in `directory.tls`: a server has one certificate");
+    }
+    write("tls = ['tls.pem', 'tls.key']");
+    folder.ok("serve --check --config c.toml");
+}
+
+#[test]
+fn check_warns_of_what_the_gateway_cannot_do() {
+    let folder = Folder::new();
+    let rule =
+        "[web_bot_auth]\nrequire_covered_body = false\n[[rules]]\nrequire = ['nonce', 'body']";
+    let proxy = format!("{rule}\n[proxy]\nlisten = '127.0.0.1:0'\nupstream = 'http://127.0.0.1:1'");
+    let ask = "ask_for_signatures = true\n[web_bot_auth]";
+    for (gateway, settings, warning) in [
+        ("nginx", rule, Some("(line 5, in `rules.require`); have nginx send")),
+        ("caddy", "web_bot_auth.require_covered_body = true", Some("caddy never shows a body")),
+        ("traefik", ask, Some("ask_for_signatures has no effect behind traefik")),
+        ("nginx", &proxy, None),
+        ("envoy", rule, None),
+        ("nginx", ask, None),
+    ] {
+        let table = format!("[forward_auth]\nlisten = '127.0.0.1:0'\ngateway = '{gateway}'");
+        folder.write("c.toml", format!("origins = ['https://api.example']\n{settings}\n{table}"));
+        let ran = folder.run("serve --check --config c.toml");
+        assert_eq!(
+            (ran.status, ran.stderr.contains("warning: ")),
+            (0, warning.is_some()),
+            "{ran:?}"
+        );
+        assert_has(&ran.stderr, warning.unwrap_or("is valid"));
+    }
+}
+
 #[cfg(unix)]
 #[tokio::test(flavor = "multi_thread")]
 async fn check_finds_nothing_to_warn_of_in_the_directory() {

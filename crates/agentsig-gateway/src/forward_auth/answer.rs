@@ -2,18 +2,19 @@
 
 use agentsig_config::internal::Gateway;
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
-use http::{HeaderValue, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use http_body_util::BodyExt;
 
 use crate::identity::Field;
 use crate::reply::Body;
 
-const ACCEPT_SIGNATURE: &str = "accept-signature";
+pub(super) const ACCEPT_SIGNATURE: &str = "accept-signature";
 /// By default, nginx reads a response's head into one page of memory.
 const MAX_REFUSAL_BYTES: usize = 1024;
 
 /// It has every one of our headers, empty or not, so that the gateway overwrites a caller's copy.
-pub(super) fn pass(fields: &[Field<'_>]) -> Response<Body> {
+/// It asks for a signature if the layer's response does.
+pub(super) fn pass(fields: &[Field<'_>], layers: &HeaderMap) -> Response<Body> {
     let mut response = Response::<Body>::default();
     let headers = response.headers_mut();
     headers.reserve(fields.len() + 1);
@@ -22,7 +23,16 @@ pub(super) fn pass(fields: &[Field<'_>]) -> Response<Body> {
         headers.insert(name, value.unwrap_or(HeaderValue::from_static("")));
     }
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers
+        .extend(challenges(layers).map(|line| (HeaderName::from_static(ACCEPT_SIGNATURE), line)));
     response
+}
+
+/// All of `Accept-Signature` in one line, since some gateways read no more.
+fn challenges(headers: &HeaderMap) -> Option<HeaderValue> {
+    let lines = headers.get_all(ACCEPT_SIGNATURE).iter().map(HeaderValue::as_bytes);
+    let joined = lines.collect::<Vec<_>>().join(&b", "[..]);
+    HeaderValue::from_bytes(&joined).ok().filter(|it| !it.is_empty())
 }
 
 /// Fits a refusal to the gateway, which relays it to the caller.
@@ -45,9 +55,7 @@ pub(super) async fn refuse(gateway: Gateway, refusal: Response<Body>) -> Respons
         {
             head.headers.insert("agentsig-refusal", text);
         }
-        let lines = head.headers.get_all(ACCEPT_SIGNATURE).iter().map(HeaderValue::as_bytes);
-        let joined = lines.collect::<Vec<_>>().join(&b", "[..]);
-        if let Some(joined) = HeaderValue::from_bytes(&joined).ok().filter(|it| !it.is_empty()) {
+        if let Some(joined) = challenges(&head.headers) {
             head.headers.insert(ACCEPT_SIGNATURE, joined);
         }
     }

@@ -15,18 +15,18 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use agentsig::tower::Verify;
-use agentsig::{Verdict, VerifyLayer};
-use agentsig_config::internal::{ForwardAuthSettings, Gateway, Networks, UnseenBody};
+use agentsig::{Reason, Verdict, VerifyLayer};
+use agentsig_config::internal::{ForwardAuthSettings, Gateway, Networks, Settings, UnseenBody};
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
 use http_body::Body as HttpBody;
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use tower::{Layer, Service, ServiceExt};
 
 use self::check::{Shown, Unclear};
-use crate::access_log::{AccessLog, Entry};
+use crate::access_log::{AccessLog, Detail, Entry};
 use crate::identity;
+use crate::listener::RequestBody;
 use crate::proxy::headers::unforwardable;
 use crate::reply::{Body, failure};
 
@@ -56,8 +56,30 @@ impl ForwardAuth {
         }
     }
 
+    /// What the settings ask for, and this gateway cannot do.
+    pub(crate) fn warnings(&self, settings: &Settings) -> Vec<String> {
+        let (name, mut warnings) = (convention::names(self.gateway).0, Vec::new());
+        if settings.asks_for_signatures() && self.gateway == Gateway::Traefik {
+            warnings.push(format!(
+                "ask_for_signatures has no effect behind {name}, which cannot add a check's \
+                 headers to the response; use [proxy]"
+            ));
+        }
+        // With a proxy beside it, the gateway presumably sends such routes there.
+        let hides_bodies = matches!(self.gateway, Gateway::Nginx | Gateway::Caddy);
+        if hides_bodies && settings.servers.proxy.is_none() {
+            warnings.extend(settings.requiring_bodies().iter().map(|setting| {
+                format!(
+                    "{name} never shows a body to forward auth, so every request that has one is \
+                     refused ({setting}); have {name} send those routes to [proxy]"
+                )
+            }));
+        }
+        warnings
+    }
+
     /// Answers one check. The log gets the original request, and the status that its caller will see.
-    pub async fn answer(&self, check: Request<Incoming>, peer: SocketAddr) -> Response<Body> {
+    pub async fn answer(&self, check: Request<RequestBody>, peer: SocketAddr) -> Response<Body> {
         let (mut head, body) = check.into_parts();
         let understood = self.understand(&mut head, !body.is_end_stream(), peer);
         let mut entry = Entry::new(&head, peer, &self.trusted_proxies);
@@ -91,10 +113,16 @@ impl ForwardAuth {
         unforwardable(head).map_or(Ok(()), |(status, cause)| Err(failure(status, cause).into()))
     }
 
-    async fn decide(&self, request: Request<Incoming>) -> Decision<Response<Body>> {
+    async fn decide(&self, request: Request<RequestBody>) -> Decision<Response<Body>> {
         let suspects = guard::suspects(request.headers());
+        let is_unseen = request.extensions().get::<UnseenBody>().is_some();
         let Ok(mut response) = self.service.clone().oneshot(request).await;
         let Some(Admitted(verdict)) = response.extensions_mut().remove() else {
+            if is_unseen && response.extensions().get().is_some_and(failed_for_its_body) {
+                // No other signature would pass, so none is asked for.
+                response.headers_mut().remove(answer::ACCEPT_SIGNATURE);
+                response.extensions_mut().insert(self.unseen_body());
+            }
             return Err(response.map(BodyExt::boxed_unsync).into());
         };
         if verdict.signs_response() {
@@ -109,14 +137,26 @@ impl ForwardAuth {
         let fields = identity::fields(&verdict);
         let inspect = |headers| guard::inspect(self.gateway, headers, &verdict, &fields);
         let mut decision = match suspects.map_or(Ok(()), inspect) {
-            Ok(()) => Ok(answer::pass(&fields)),
+            Ok(()) => Ok(answer::pass(&fields, response.headers())),
             Err(unclear) => Err(self.unclear(unclear)),
         };
-        match &mut decision {
-            Ok(pass) => pass.extensions_mut().insert(verdict),
-            Err(refusal) => refusal.extensions_mut().insert(verdict),
+        let extensions = match &mut decision {
+            Ok(pass) => pass.extensions_mut(),
+            Err(refusal) => refusal.extensions_mut(),
         };
+        if is_unseen && failed_for_its_body(&verdict) {
+            extensions.insert(self.unseen_body());
+        }
+        extensions.insert(verdict);
         decision
+    }
+
+    fn unseen_body(&self) -> Detail {
+        let (name, _) = convention::names(self.gateway);
+        Detail(format!(
+            "{name} did not show the body, so no signature over it can be checked; have {name} \
+             send this route to [proxy]"
+        ))
     }
 
     fn unclear(&self, unclear: Unclear) -> Box<Response<Body>> {
@@ -134,6 +174,20 @@ impl ForwardAuth {
             *last = Some(Instant::now());
             tracing::warn!("a check was refused: {cause}");
         }
+    }
+}
+
+/// Whether a signature that covers the body has failed only because that could not be checked.
+fn failed_for_its_body(verdict: &Verdict) -> bool {
+    let Some(failure) = verdict.failure() else { return false };
+    let mut claims = verdict.signatures().iter().filter_map(|signature| signature.claim());
+    match failure.reason() {
+        Reason::BodyUnreadable => true,
+        Reason::InsufficientCoverage => {
+            failure.detail().contains("body")
+                && claims.any(|claim| claim.covered().any(|it| it.starts_with("content-digest")))
+        }
+        _ => false,
     }
 }
 

@@ -1,26 +1,29 @@
 //! HTTP/1.1 and HTTP/2 on one connection.
 
 use std::convert::Infallible;
-use std::pin::pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::pin::Pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::CONTENT_LENGTH;
 use http::{Method, Request, Response};
 use http_body::Body as _;
 use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
-use super::streams::{Streams, Watched};
-use crate::reply::{Body, holding};
+use super::MAX_HEAD_BYTES;
+use super::bodies::{InFlight, ResponseBody};
+use super::reader::Reader;
+use super::streams::Streams;
+use super::usage::Account;
+use crate::reply::Body;
 use crate::shutdown::Stopping;
 
-const MAX_HEAD_BYTES: u32 = 64 << 10;
 const MAX_STREAMS: u32 = 100;
 /// How much of a request's body may wait unread.
 const STREAM_WINDOW: u32 = 256 << 10;
@@ -28,7 +31,7 @@ const STREAM_WINDOW: u32 = 256 << 10;
 /// A load balancer puts many callers on one connection.
 const CONNECTION_WINDOW: u32 = (MAX_STREAMS + 1) * STREAM_WINDOW;
 /// How much of a response's body may wait for a stream that its caller does not read.
-const STREAM_SEND_BYTES: usize = 128 << 10;
+const STREAM_SEND_BYTES: usize = 32 << 10;
 
 /// Serves one connection, until it ends or has been unused for `header_timeout`. An HTTP/2 response
 /// may wait for its caller for `idle_timeout`.
@@ -39,45 +42,76 @@ pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
     idle_timeout: Duration,
     stopping: Stopping,
 ) {
-    let mut http = auto::Builder::new(Streams(idle_timeout));
-    // hyper takes 100 headers. Any other number would cost each request two allocations.
-    http.http1()
-        .timer(TokioTimer::new())
-        .header_read_timeout(header_timeout)
-        .max_buf_size(MAX_HEAD_BYTES as usize);
-    // A caller that is halfway through a header block cannot answer a ping.
-    http.http2()
-        .timer(TokioTimer::new())
-        .keep_alive_interval(header_timeout)
-        .keep_alive_timeout(header_timeout)
-        .max_header_list_size(MAX_HEAD_BYTES)
-        .max_concurrent_streams(MAX_STREAMS)
-        .initial_stream_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(CONNECTION_WINDOW)
-        .max_send_buf_size(STREAM_SEND_BYTES);
+    let account = Account::unlimited(idle_timeout);
+    let _ = serve_counted(stream, answer, header_timeout, account, stopping).await;
+}
 
-    let load = Arc::new(Load::default());
-    let (alarm, rung) = oneshot::channel();
-    tokio::spawn(watch(load.clone(), header_timeout, stopping, alarm));
+/// The same, and it counts in `account` what the caller makes us hold.
+pub(super) async fn serve_counted<F: Future<Output = Response<Body>> + Send + 'static>(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    answer: impl Fn(Request<Incoming>) -> F,
+    header_timeout: Duration,
+    account: Arc<Account>,
+    stopping: Stopping,
+) -> hyper::Result<()> {
+    let (alarm, mut ending) = oneshot::channel();
+    tokio::spawn(watch(account.clone(), header_timeout, stopping, alarm));
+    let reader = tokio::select! {
+        biased;
+        reader = Reader::start(stream, &account) => reader.ok(),
+        _ = &mut ending => None,
+    };
+    let Some(reader) = reader else { return Ok(()) };
+
+    let streams = Streams(account.idle_timeout);
     let service = service_fn(move |request: Request<Incoming>| {
         let is_head = request.method() == Method::HEAD;
         // Boxed, since hyper would copy a future of this size several times.
-        let (in_flight, response) = (InFlight::new(&load), Box::pin(answer(request)));
+        let (in_flight, response) = (InFlight::new(&account, &request), Box::pin(answer(request)));
         async move {
             let response = if is_head { without_body(response.await) } else { response.await };
-            Ok::<_, Infallible>(response.map(|body| holding(Watched(body), in_flight)))
+            Ok::<_, Infallible>(response.map(|body| ResponseBody(body, in_flight)))
         }
     });
-    let mut connection = pin!(http.serve_connection_with_upgrades(TokioIo::new(stream), service));
+    if reader.is_http2() {
+        // A caller that is halfway through a header block cannot answer a ping.
+        let connection = http2::Builder::new(streams)
+            .timer(TokioTimer::new())
+            .keep_alive_interval(header_timeout)
+            .keep_alive_timeout(header_timeout)
+            .max_header_list_size(MAX_HEAD_BYTES as u32)
+            .max_concurrent_streams(MAX_STREAMS)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_send_buf_size(STREAM_SEND_BYTES)
+            .serve_connection(TokioIo::new(reader), service);
+        drive(Box::pin(connection), ending, |it| it.graceful_shutdown()).await
+    } else {
+        // hyper takes 100 headers. Any other number would cost each request two allocations.
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(header_timeout)
+            .max_header_size(MAX_HEAD_BYTES)
+            .max_buf_size(MAX_HEAD_BYTES)
+            .serve_connection(TokioIo::new(reader), service);
+        drive(Box::pin(connection.with_upgrades()), ending, |it| it.graceful_shutdown()).await
+    }
+}
+
+async fn drive<C: Future<Output = hyper::Result<()>>>(
+    mut connection: Pin<Box<C>>,
+    ending: oneshot::Receiver<Ending>,
+    shut_down: impl FnOnce(Pin<&mut C>),
+) -> hyper::Result<()> {
     tokio::select! {
         biased;
-        _ = &mut connection => return,
-        ending = rung => if ending == Ok(Ending::AtOnce) {
-            return;
+        result = &mut connection => return result,
+        ending = ending => if ending == Ok(Ending::AtOnce) {
+            return Ok(());
         },
     }
-    connection.as_mut().graceful_shutdown();
-    let _ = connection.await;
+    shut_down(connection.as_mut());
+    connection.await
 }
 
 /// Over HTTP/2, hyper sends any body that it is given, even in answer to HEAD.
@@ -96,7 +130,7 @@ enum Ending {
 
 /// Says when a connection should end. As a task of its own, it is not polled along with each read.
 async fn watch(
-    load: Arc<Load>,
+    account: Arc<Account>,
     limit: Duration,
     mut stopping: Stopping,
     mut alarm: oneshot::Sender<Ending>,
@@ -105,47 +139,20 @@ async fn watch(
         () = alarm.closed() => return,
         () = stopping.begun() => Ending::Graceful,
         // hyper's own timers start only once it knows the protocol.
-        was_used = load.unused_for(limit) => if was_used { Ending::Graceful } else { Ending::AtOnce },
+        was_used = unused_for(&account, limit) => if was_used { Ending::Graceful } else { Ending::AtOnce },
     };
     let _ = alarm.send(ending);
 }
 
-/// The number of requests in flight, and when the last one ended.
-#[derive(Default)]
-struct Load(Mutex<(usize, Option<Instant>)>);
-
-impl Load {
-    /// Ends when no request has been in flight for `limit`, and says whether there ever was one.
-    async fn unused_for(&self, limit: Duration) -> bool {
-        let mut deadline = Instant::now() + limit;
-        loop {
-            sleep_until(deadline).await;
-            deadline = match *self.lock() {
-                (1.., _) => Instant::now() + limit,
-                (0, Some(ended)) if ended + limit > deadline => ended + limit,
-                (0, ended) => return ended.is_some(),
-            };
-        }
-    }
-
-    fn lock(&self) -> MutexGuard<'_, (usize, Option<Instant>)> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// Counts a request for as long as it lives.
-struct InFlight(Arc<Load>);
-
-impl InFlight {
-    fn new(load: &Arc<Load>) -> Self {
-        load.lock().0 += 1;
-        Self(load.clone())
-    }
-}
-
-impl Drop for InFlight {
-    fn drop(&mut self) {
-        let mut load = self.0.lock();
-        *load = (load.0 - 1, Some(Instant::now()));
+/// Ends when no request has been in flight for `limit`, and says whether there ever was one.
+async fn unused_for(account: &Account, limit: Duration) -> bool {
+    let mut deadline = Instant::now() + limit;
+    loop {
+        sleep_until(deadline).await;
+        deadline = match account.update(|usage| (usage.requests, usage.request_ended)) {
+            (1.., _) => Instant::now() + limit,
+            (0, Some(ended)) if ended + limit > deadline => ended + limit,
+            (0, ended) => return ended.is_some(),
+        };
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -10,6 +11,9 @@ use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
+
+use super::MAX_HEAD_BYTES;
+use super::usage::Account;
 
 /// How much is read and thrown away after the last response, and for how long.
 const MAX_LINGER_BYTES: usize = 8 << 20;
@@ -23,10 +27,9 @@ const MAX_JOINED_BYTES: usize = 2048;
 pub(super) struct Socket {
     /// `None` once dropped.
     open: Option<(TcpStream, OwnedSemaphorePermit)>,
-    idle_timeout: Duration,
+    account: Arc<Account>,
     /// It is moved on only when it rings, which spares each read and write the timer.
     idle: Pin<Box<Sleep>>,
-    last_moved: Instant,
     last_read: Instant,
     /// Whether the caller has been sent anything, which a reset could make it miss.
     has_answered: bool,
@@ -36,15 +39,15 @@ impl Socket {
     pub(super) fn new(
         stream: TcpStream,
         place: OwnedSemaphorePermit,
-        idle_timeout: Duration,
+        account: Arc<Account>,
     ) -> Self {
         // Without it the socket is only slower.
         let _ = stream.set_nodelay(true);
+        limit_unsent(&stream);
         Self {
             open: Some((stream, place)),
-            idle_timeout,
-            idle: Box::pin(sleep(idle_timeout)),
-            last_moved: Instant::now(),
+            idle: Box::pin(sleep(account.idle_timeout)),
+            account,
             last_read: Instant::now(),
             has_answered: false,
         }
@@ -55,22 +58,10 @@ impl Socket {
         Ok(Pin::new(stream))
     }
 
-    fn watch<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        polled: Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        if polled.is_ready() {
-            self.last_moved = Instant::now();
-            return polled;
-        }
-        self.poll_idle(cx).map(Err)
-    }
-
     fn poll_idle(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
         loop {
             ready!(self.idle.as_mut().poll(cx));
-            let deadline = self.last_moved + self.idle_timeout;
+            let deadline = self.account.idle_deadline();
             if deadline <= self.idle.deadline() {
                 return Poll::Ready(io::ErrorKind::TimedOut.into());
             }
@@ -85,13 +76,21 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let polled = self.stream()?.poll_read(cx, buf);
-        let is_ready = polled.is_ready();
-        let polled = self.watch(cx, polled);
-        if is_ready {
-            self.last_read = self.last_moved;
+        ready!(self.account.poll_room(cx));
+        let before = buf.filled().len();
+        if self.stream()?.poll_read(cx, buf)?.is_pending() {
+            return self.poll_idle(cx).map(Err);
         }
-        polled
+        let read = buf.filled().len() - before;
+        self.last_read = self.account.update(|usage| {
+            // A head or a TLS handshake that is not finished waits in a buffer.
+            if usage.requests == 0 {
+                usage.head = MAX_HEAD_BYTES.min(usage.head + read);
+                usage.keep_head(usage.head);
+            }
+            usage.moved(read)
+        });
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -119,7 +118,9 @@ impl AsyncWrite for Socket {
             }
             _ => self.stream()?.poll_write_vectored(cx, bufs),
         };
-        self.watch(cx, polled)
+        let Poll::Ready(written) = polled? else { return self.poll_idle(cx).map(Err) };
+        self.account.update(|usage| usage.moved(written));
+        Poll::Ready(Ok(written))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -141,13 +142,27 @@ impl AsyncWrite for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if self.has_answered
-            && let (Some((stream, place)), Ok(runtime)) = (self.open.take(), Handle::try_current())
-        {
-            let lingering = timeout(MAX_LINGER, linger(stream, self.last_read));
-            runtime.spawn(async move { (lingering.await, drop(place)) });
-        }
+        let open = self.open.take().filter(|_| self.has_answered && !self.account.is_closed());
+        let (Some((stream, place)), Ok(runtime)) = (open, Handle::try_current()) else {
+            self.account.close();
+            return;
+        };
+        let (account, last_read) = (self.account.clone(), self.last_read);
+        runtime.spawn(async move {
+            tokio::select! {
+                _ = timeout(MAX_LINGER, linger(stream, last_read)) => {}
+                () = account.closed() => {}
+            }
+            account.close();
+            drop(place);
+        });
     }
+}
+
+/// The kernel would hold megabytes for each peer that does not read. What is in flight is not limited.
+pub(crate) fn limit_unsent(_stream: &TcpStream) {
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(_stream).set_tcp_notsent_lowat(64 << 10);
 }
 
 /// Closing a socket with unread bytes resets it, and a caller that is still uploading then sees a

@@ -6,11 +6,9 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::Duration;
 
-use http_body::{Body, Frame, SizeHint};
 use hyper::rt::Executor;
 use tokio::time::{Instant, sleep_until};
 
@@ -49,28 +47,8 @@ async fn unread_for(limit: Duration) {
     }
 }
 
-/// A response's body, which tells [`Streams`] of each frame.
-pub(super) struct Watched<B>(pub(super) B);
-
-impl<B: Body + Unpin> Body for Watched<B> {
-    type Data = B::Data;
-    type Error = B::Error;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        let polled = Pin::new(&mut self.0).poll_frame(cx);
-        // HTTP/1.1 has no such task, and there the socket keeps the deadline.
-        let _ = SENDING_SINCE.try_with(|since| since.set(polled.is_ready().then(Instant::now)));
-        polled
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.0.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.0.size_hint()
-    }
+/// Tells [`Streams`] whether a response's body has just given hyper a frame.
+pub(super) fn note_sending(is_sending: bool) {
+    // HTTP/1.1 has no such task, and there the socket keeps the deadline.
+    let _ = SENDING_SINCE.try_with(|since| since.set(is_sending.then(Instant::now)));
 }

@@ -7,7 +7,7 @@ use agentsig::Origin;
 use agentsig_config::internal::{fold, join_split_cookies, overrides_method};
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRAILER, TRANSFER_ENCODING};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode};
 
 use crate::forwarding::{
     X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO, is_forwarding, is_forwarding_folded,
@@ -47,9 +47,10 @@ pub struct Peer {
 
 /// The status that refuses a request which the upstream could read otherwise than we do, and why.
 pub fn unforwardable(head: &Parts) -> Option<(StatusCode, &'static str)> {
-    let has_one_host = match head.headers.get_all(HOST).iter().count() {
-        0 => head.uri.authority().is_some_and(|authority| !authority.as_str().contains('@')),
-        hosts => hosts == 1,
+    let hosts = head.headers.get_all(HOST).iter().count();
+    let has_one_host = match head.uri.authority() {
+        Some(authority) => hosts <= 1 && !authority.as_str().contains('@'),
+        None => hosts == 1,
     };
     if head.method == Method::CONNECT {
         Some((StatusCode::METHOD_NOT_ALLOWED, "CONNECT is not forwarded"))
@@ -59,6 +60,17 @@ pub fn unforwardable(head: &Parts) -> Option<(StatusCode, &'static str)> {
         Some((StatusCode::NOT_IMPLEMENTED, "chunked is the only transfer coding"))
     } else {
         None
+    }
+}
+
+/// Where the target names a host, that one counts and `Host` is rewritten (RFC 9112, section 3.2.2;
+/// RFC 9113, section 8.3.1). A proxy in front has then judged the same host as we do.
+pub fn follow_target_host<B>(request: &mut Request<B>) {
+    if let Some(authority) = request.uri().authority()
+        && request.headers().get_all(HOST).iter().count() == 1
+    {
+        let authority = authority.clone();
+        set(request.headers_mut(), HOST, authority.as_str());
     }
 }
 

@@ -2,25 +2,23 @@
 
 mod grpc;
 pub mod headers;
-mod places;
 mod pool;
+mod socket;
 mod upload;
 mod upstream;
-
-use std::net::SocketAddr;
 
 use agentsig::VerifyLayer;
 use agentsig::tower::Verify;
 use agentsig_config::internal::Networks;
 use http::{Request, Response};
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
 use tower::{Layer, ServiceExt};
 
 use self::headers::Peer;
-pub(crate) use self::places::Places;
+pub(crate) use self::pool::Places;
 pub(crate) use self::upstream::Upstream;
 use crate::access_log::{AccessLog, Entry, ProxyError};
+use crate::listener::{Caller, RequestBody};
 use crate::reply::{Body, failure};
 
 pub(crate) struct Proxy {
@@ -43,8 +41,8 @@ impl Proxy {
 
     pub(crate) async fn answer(
         &self,
-        request: Request<Incoming>,
-        peer: SocketAddr,
+        request: Request<RequestBody>,
+        Caller { address: peer, account }: Caller,
     ) -> Response<Body> {
         let (mut head, body) = request.into_parts();
         let mut entry = Entry::new(&head, peer, &self.trusted_proxies);
@@ -57,6 +55,7 @@ impl Proxy {
                 let address = peer.ip();
                 let is_trusted = self.trusted_proxies.contains(address);
                 head.extensions.insert(Peer { address, is_trusted, uses_tls: self.ends_tls });
+                head.extensions.insert(account);
                 let Ok(response) =
                     self.service.clone().oneshot(Request::from_parts(head, body)).await;
                 response.map(BodyExt::boxed_unsync)

@@ -12,21 +12,21 @@ use agentsig::resolve::Standing;
 use agentsig::{Origin, Verdict, VerifiedAgent};
 use agentsig_config::internal::{ProxySettings, describe};
 use anyhow::{Context as _, Result, anyhow};
-use http::{Request, Response, StatusCode, Uri, Version};
+use http::header::TRANSFER_ENCODING;
+use http::{HeaderMap, Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
-use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::connect::HttpConnector;
 
 use super::headers::{self, Facts, Peer};
-use super::places::Places;
-use super::pool::Pool;
+use super::pool::{Download, Places, Pool};
 use super::upload::{Progress, Side, Upload};
-use crate::reply::{Body, failure, holding};
+use crate::listener::{Account, InFlight, RequestBody};
+use crate::reply::{Body, boxed, failure};
 use crate::{hops, identity, tls};
 
-type Passed = Request<agentsig::tower::Body<Incoming>>;
+type Passed = Request<agentsig::tower::Body<RequestBody>>;
 type Failed = (StatusCode, anyhow::Error);
 
 /// It is spoken to in HTTP/1.1, where `Host` need not be the name that is connected to.
@@ -36,7 +36,6 @@ pub(crate) struct Upstream(Arc<Inner>);
 struct Inner {
     pool: Pool,
     timeout: Duration,
-    places: Places,
 }
 
 impl Upstream {
@@ -54,59 +53,68 @@ impl Upstream {
             .https_or_http()
             .enable_http1()
             .wrap_connector(tcp);
-        let pool = Pool::new(connector, origin.to_string().parse()?, settings.connect_timeout);
-        Ok(Self(Arc::new(Inner { pool, timeout: settings.upstream_timeout, places })))
+        let (origin, reuse) = (origin.to_string().parse()?, settings.upstream_reuse);
+        let pool = Pool::new(connector, origin, settings.connect_timeout, reuse, places);
+        Ok(Self(Arc::new(Inner { pool, timeout: settings.upstream_timeout })))
     }
 
-    async fn forward(&self, request: Passed) -> Result<Response<Body>, Failed> {
+    async fn forward(&self, mut request: Passed) -> Result<Response<Body>, Failed> {
         let (standing, progress) = (standing(&request), Progress::new());
-        let (request, caller) =
-            Self::prepare(request, &progress).map_err(|error| (StatusCode::BAD_REQUEST, error))?;
-        let send = async {
-            let place = self.0.places.take(standing).await?;
-            anyhow::Ok((self.0.pool.send(request).await?, place))
-        };
-        let (mut response, place) = tokio::select! {
+        let account = request.extensions_mut().remove::<Arc<Account>>();
+        let account = account.context("the request has no account").map_err(bad_request)?;
+        if standing == Standing::Named {
+            account.mark_named();
+        }
+        let (request, caller) = Self::prepare(request, &progress, &account).map_err(bad_request)?;
+        let mut response = tokio::select! {
             biased;
-            sent = send => sent.map_err(|error| blame(error, &progress))?,
+            sent = self.0.pool.send(request, standing) => sent.map_err(|error| blame(error, &progress))?,
             side = progress.stalled(self.0.timeout) => return Err(match side {
                 Side::Caller => (StatusCode::REQUEST_TIMEOUT, anyhow!("the caller's body stalled")),
                 Side::Upstream => (StatusCode::GATEWAY_TIMEOUT, anyhow!("the upstream did not answer in time")),
             }),
         };
+        if !response.body().is_end_stream() && has_other_coding(response.headers()) {
+            let cause = anyhow!("the upstream used a transfer coding other than chunked");
+            return Err((StatusCode::BAD_GATEWAY, cause));
+        }
         let switches = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         let is_websocket = switches && hops::is_websocket(response.headers());
         hops::prepare_response(response.headers_mut());
-        let mut place = Some(place);
-        if switches {
-            let unasked =
-                || (StatusCode::BAD_GATEWAY, anyhow!("the upstream switched protocols unasked"));
-            let caller = caller.filter(|_| is_websocket).ok_or_else(unasked)?;
-            hops::set_websocket(response.headers_mut());
-            let (tunnel, place) =
-                (hops::tunnel(caller, hyper::upgrade::on(&mut response)), place.take());
-            tokio::spawn(async move { (tunnel.await, drop(place)) });
-        }
         *response.version_mut() = Version::HTTP_11;
-        Ok(response.map(|body| holding(body, place)))
+        if !switches {
+            return Ok(response.map(boxed));
+        }
+        let unasked =
+            || (StatusCode::BAD_GATEWAY, anyhow!("the upstream switched protocols unasked"));
+        let caller = caller.filter(|_| is_websocket).ok_or_else(unasked)?;
+        hops::set_websocket(response.headers_mut());
+        let upstream = hyper::upgrade::on(&mut response);
+        let (head, download) = response.into_parts();
+        tokio::spawn(tunnel(caller, upstream, download, account));
+        Ok(Response::from_parts(head, Body::default()))
     }
 
     /// The request for the upstream, and the caller's side of a WebSocket if it asks for one.
     fn prepare(
         request: Passed,
         progress: &Progress,
+        account: &Arc<Account>,
     ) -> Result<(Request<Upload>, Option<OnUpgrade>)> {
         let (mut head, body) = request.into_parts();
         let verdict: Verdict = head.extensions.remove().context("the request has no verdict")?;
         let peer: Peer = head.extensions.remove().context("the request has no peer")?;
-        let caller = head.extensions.remove().filter(|_| hops::asks_for_websocket(&head));
+        // With a body, a refused upgrade could not go with `Connection: close`.
+        let has_body = !body.is_end_stream();
+        let caller =
+            head.extensions.remove().filter(|_| !has_body && hops::asks_for_websocket(&head));
         let (agent, origin) = (verdict.agent().cloned(), verdict.origin(&head));
         let facts = Facts {
             identity: &identity::fields(&verdict),
             covered: &agent.iter().flat_map(VerifiedAgent::covered).collect::<Vec<_>>(),
             origin: origin.as_deref(),
             peer,
-            has_body: !body.is_end_stream(),
+            has_body,
         };
         headers::prepare_request(&mut head, &facts);
         if caller.is_some() {
@@ -121,8 +129,45 @@ impl Upstream {
                 .context("the request has no path")?;
         }
         head.version = Version::HTTP_11;
-        Ok((Request::from_parts(head, Upload { body, agent, progress: progress.clone() }), caller))
+        let upload = match has_body {
+            true => {
+                Upload::Some { body, agent, progress: progress.clone(), account: account.clone() }
+            }
+            false => Upload::None,
+        };
+        Ok((Request::from_parts(head, upload), caller))
     }
+}
+
+/// Once one side has closed its half, or stopped reading, nothing may be polling the caller's socket.
+/// So the socket's own timer is not enough.
+async fn tunnel(
+    caller: OnUpgrade,
+    upstream: OnUpgrade,
+    mut download: Download,
+    account: Arc<Account>,
+) {
+    let _in_flight = InFlight::upgrade(&account);
+    let relay = async {
+        download.hand_over().await;
+        hops::tunnel(caller, upstream).await;
+    };
+    tokio::select! {
+        () = relay => {}
+        () = account.idle() => {}
+        () = account.closed() => {}
+    }
+}
+
+/// hyper undoes one `chunked`. Any other coding would reach the caller with no label.
+fn has_other_coding(headers: &HeaderMap) -> bool {
+    let codings = hops::tokens(headers, &TRANSFER_ENCODING);
+    let mut codings = codings.skip_while(|coding| coding.is_empty() || coding == "identity");
+    codings.next().is_some_and(|first| first != "chunked" || codings.next().is_some())
+}
+
+fn bad_request(error: anyhow::Error) -> Failed {
+    (StatusCode::BAD_REQUEST, error)
 }
 
 impl tower::Service<Passed> for Upstream {
@@ -164,7 +209,7 @@ fn origin(upstream: &str) -> Result<Origin> {
 fn blame(error: anyhow::Error, progress: &Progress) -> Failed {
     let mut io_errors = error.chain().filter_map(|cause| cause.downcast_ref::<io::Error>());
     let mut hyper_errors = error.chain().filter_map(|cause| cause.downcast_ref::<hyper::Error>());
-    let status = if progress.turn().0 == Side::Caller && hyper_errors.any(hyper::Error::is_user) {
+    let status = if progress.side() == Side::Caller && hyper_errors.any(hyper::Error::is_user) {
         StatusCode::BAD_REQUEST
     } else if io_errors.any(|cause| cause.kind() == io::ErrorKind::TimedOut) {
         StatusCode::GATEWAY_TIMEOUT

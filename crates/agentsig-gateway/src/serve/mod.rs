@@ -14,11 +14,11 @@ use anyhow::{Context, Result, ensure};
 use arc_swap::ArcSwap;
 use http::Request;
 
-use self::reload::{Process, Slot};
+use self::reload::{Process, RunningServer};
 use self::servers::{Server, Shared};
 use crate::access_log::Journal;
 use crate::admin::{self, Admin};
-use crate::listener::{Limits, Listener};
+use crate::listener::{Budget, Caller, Limits, Listener, RequestBody};
 use crate::log;
 use crate::proxy::Places;
 use crate::role::Role;
@@ -40,8 +40,11 @@ impl Serve {
         // First of all, since SIGHUP would end a process that is still starting.
         let mut hangups = Hangups::listen()?;
         let settings = Settings::load(&self.path)?;
-        let started = self.start(&settings).await.map_err(|error| settings.locate(error))?;
-        let Some(Started { mut process, shutdown, greetings }) = started else {
+        let asked = servers::wanted(&settings.servers, self.only_proxy);
+        let wants_json = asked.iter().any(|(_, it)| it.access_log == LogFormat::Json);
+        let _log = log::start(wants_json && !self.check);
+        let started = self.start(&settings, asked).await.map_err(|error| settings.locate(error))?;
+        let Some(Started { mut process, mut shutdown, greetings }) = started else {
             log::message(format_args!("{} is valid", self.path.display()));
             return Ok(());
         };
@@ -51,31 +54,36 @@ impl Serve {
         loop {
             tokio::select! {
                 () = &mut signalled => break,
+                error = shutdown.failure() => return Err(error),
                 () = hangups.next() => self.reload(&mut process).await,
             }
         }
 
         log::message("shutting down");
-        let limits = process.slots.iter().map(|it| it.server.load().listening.shutdown_timeout);
+        let limits = process.servers.iter().map(|it| it.server.load().listening.shutdown_timeout);
         if !shutdown.finish(limits.max().unwrap_or_default()).await {
             log::message("closing the connections that outlasted shutdown_timeout_secs");
         }
-        process.shared.journal.flush().await;
+        process.shared.journal.flush();
         Ok(())
     }
 
     /// `None` if we are only to check.
-    async fn start(&self, settings: &Settings) -> Result<Option<Started>> {
-        let asked = servers::wanted(&settings.servers, self.only_proxy);
+    async fn start(
+        &self,
+        settings: &Settings,
+        asked: Vec<(Role, Listening)>,
+    ) -> Result<Option<Started>> {
         let tables =
             if self.only_proxy { "[proxy]" } else { "[proxy], [forward_auth] or [directory]" };
         ensure!(!asked.is_empty(), "there is no {tables} table");
-        let wants_json = asked.iter().any(|(_, it)| it.access_log == LogFormat::Json);
-        log::warnings(if wants_json { LogFormat::Json } else { LogFormat::Text });
-        let wants_admin = asked.iter().any(|(_, it)| it.admin_listen.is_some());
-        let admin = wants_admin.then(Admin::start).transpose()?;
         let mut fitting = asked.clone();
-        let upstream_places = descriptors::share(descriptors::raise_limit(), &mut fitting);
+        let upstream_places =
+            Places::new(descriptors::share(descriptors::raise_limit(), &mut fitting));
+        let budget = Budget::new(max_unread_bytes(&asked));
+        let wants_admin = asked.iter().any(|(_, it)| it.admin_listen.is_some());
+        let admin = wants_admin.then(|| Admin::start(budget.clone(), upstream_places.clone()));
+        let admin = admin.transpose()?;
 
         let verifying = match asked.iter().any(|(role, _)| *role != Role::Directory) {
             true if self.check => Some(Running::offline(settings).await?),
@@ -85,16 +93,18 @@ impl Serve {
         let shared = Shared {
             layer: verifying.as_ref().map(|running| running.layer.clone()),
             journal: Journal::start(admin.as_ref().map(|admin| admin.status.clone())),
-            upstream_places: Places::new(upstream_places),
+            upstream_places,
+            budget,
         };
         let servers = fitting.into_iter().map(|it| Server::new(it, settings, &shared));
         let servers = servers.collect::<Result<Vec<_>>>()?;
-        warn(verifying.as_ref());
+        warn(verifying.as_ref(), servers.iter().flat_map(|server| server.warnings(settings)));
         if self.check {
             return Ok(None);
         }
 
-        let process = Process { slots: Vec::new(), verifying, shared, only_proxy: self.only_proxy };
+        let process =
+            Process { servers: Vec::new(), verifying, shared, only_proxy: self.only_proxy };
         let mut started = Started { process, shutdown: Shutdown::default(), greetings: Vec::new() };
         if let Some(admin) = admin {
             started.listen_for_admin(&servers, admin).await?;
@@ -108,14 +118,18 @@ impl Serve {
     /// Reading the files blocks, but only the task that waits for signals.
     async fn reload(&self, process: &mut Process) {
         let reloaded = match Settings::load(&self.path) {
-            Ok(settings) => process.reload(&settings).await.map_err(|error| settings.locate(error)),
+            Ok(settings) => match process.reload(&settings).await {
+                Ok(needs_restart) => Ok((needs_restart, settings)),
+                Err(error) => Err(settings.locate(error)),
+            },
             Err(error) => Err(error),
         };
         let result = if reloaded.is_ok() { "applied" } else { "failed" };
         metrics::counter!("agentsig_reloads_total", "result" => result).increment(1);
         match reloaded {
-            Ok(needs_restart) => {
-                warn(process.verifying.as_ref());
+            Ok((needs_restart, settings)) => {
+                let servers = process.servers.iter().map(|it| it.server.load());
+                warn(process.verifying.as_ref(), servers.flat_map(|it| it.warnings(&settings)));
                 for key in needs_restart {
                     log::message(format_args!("not applied, since it needs a restart: {key}"));
                 }
@@ -129,10 +143,14 @@ impl Serve {
     }
 }
 
-fn warn(verifying: Option<&Running>) {
-    for warning in verifying.iter().flat_map(|running| &running.warnings) {
-        log::message(format_args!("warning: {warning}"));
-    }
+fn warn(verifying: Option<&Running>, of_servers: impl Iterator<Item = String>) {
+    let of_layer = verifying.into_iter().flat_map(|running| running.warnings.clone());
+    of_layer.chain(of_servers).for_each(log::setting_warning);
+}
+
+/// There is one budget for the process, so any server's table may set it.
+fn max_unread_bytes(servers: &[(Role, Listening)]) -> usize {
+    servers.iter().filter_map(|(_, it)| it.max_unread_bytes).max().unwrap_or(128 << 20)
 }
 
 struct Started {
@@ -145,12 +163,22 @@ struct Started {
 impl Started {
     async fn listen(&mut self, server: Server, first: Listening) -> Result<()> {
         let listener = Listener::bind(first.listen, server.tls.clone(), server.limits()).await?;
+        let shared = &self.process.shared;
+        let log = shared.journal.log(server.role, first.access_log);
+        let listener = listener
+            .within(shared.budget.clone())
+            .on_unparsed(move |peer, error| log.record_unparsed(peer, error));
         self.greetings.push(format!("{} {}", server.role.greeting(), listener.url()?));
         let server = Arc::new(ArcSwap::from_pointee(server));
-        self.process.slots.push(Slot { server: server.clone(), terms: listener.terms(), first });
-        let answer = move |request, peer| {
+        self.process.servers.push(RunningServer {
+            server: server.clone(),
+            options: listener.options(),
+            first,
+        });
+        let answer = move |request: Request<_>, caller: Caller| {
+            let request = request.map(|body| RequestBody::new(body, &caller.account));
             let server = server.load_full();
-            async move { server.answer(request, peer).await }
+            async move { server.answer(request, caller).await }
         };
         self.shutdown.spawn(listener.run(answer, self.shutdown.stopping()));
         Ok(())

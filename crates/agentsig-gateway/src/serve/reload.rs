@@ -7,20 +7,20 @@ use anyhow::Result;
 use arc_swap::ArcSwap;
 
 use super::servers::{self, Server, Shared};
-use crate::listener::Terms;
+use crate::listener::ListenerOptions;
 use crate::role::Role;
 
 /// A server that is listening.
-pub(super) struct Slot {
+pub(super) struct RunningServer {
     /// Each request takes the one that is here when it arrives.
     pub(super) server: Arc<ArcSwap<Server>>,
-    pub(super) terms: Terms,
+    pub(super) options: ListenerOptions,
     /// As the file had it at the start.
     pub(super) first: Listening,
 }
 
 pub(super) struct Process {
-    pub(super) slots: Vec<Slot>,
+    pub(super) servers: Vec<RunningServer>,
     pub(super) verifying: Option<Running>,
     pub(super) shared: Shared,
     pub(super) only_proxy: bool,
@@ -37,17 +37,17 @@ impl Process {
             verifying.iter().flat_map(|it| it.needs_restart.clone()).collect();
         let mut wanted = servers::wanted(&settings.servers, self.only_proxy);
         let mut next = Vec::new();
-        for slot in &self.slots {
-            let running = slot.server.load();
-            let role = running.role;
+        for running in &self.servers {
+            let old = running.server.load();
+            let role = old.role;
             let Some(index) = wanted.iter().position(|it| it.0 == role) else {
                 needs_restart.push(format!("removing [{}]", role.table()));
                 continue;
             };
             let (_, asked) = wanted.remove(index);
-            needs_restart.extend(fixed_keys(role, &slot.first, &asked));
-            let listening = applicable(&running.listening, asked);
-            next.push((slot, Server::new((role, listening), settings, &self.shared)?));
+            needs_restart.extend(fixed_keys(role, &running.first, &asked));
+            let listening = applicable(&old.listening, asked);
+            next.push((running, Server::new((role, listening), settings, &self.shared)?));
         }
         needs_restart.extend(wanted.iter().map(|(role, _)| format!("adding [{}]", role.table())));
 
@@ -55,9 +55,9 @@ impl Process {
         if let Some((running, reload)) = self.verifying.as_mut().zip(verifying) {
             running.apply(reload);
         }
-        for (slot, server) in next {
-            slot.terms.replace(server.tls.clone(), server.limits());
-            slot.server.store(Arc::new(server));
+        for (running, server) in next {
+            running.options.replace(server.tls.clone(), server.limits());
+            running.server.store(Arc::new(server));
         }
         Ok(needs_restart)
     }
@@ -70,6 +70,7 @@ fn fixed_keys(role: Role, first: &Listening, asked: &Listening) -> impl Iterator
         ("admin_listen", first.admin_listen != asked.admin_listen),
         ("access_log", first.access_log != asked.access_log),
         ("max_connections", first.max_connections != asked.max_connections),
+        ("max_unread_bytes", first.max_unread_bytes != asked.max_unread_bytes),
         ("tls", first.tls.is_some() != asked.tls.is_some()),
     ];
     keys.into_iter().filter(|key| key.1).map(move |(key, _)| format!("{}.{key}", role.table()))

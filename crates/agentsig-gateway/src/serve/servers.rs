@@ -1,18 +1,18 @@
 //! What each listener does, as one reading of the configuration has it.
 
-use std::net::SocketAddr;
+use std::sync::Arc;
 
 use agentsig::VerifyLayer;
 use agentsig_config::internal::{Listening, Servers, Settings};
 use anyhow::{Context, Result};
 use http::{Request, Response};
-use hyper::body::Incoming;
 use tokio_rustls::TlsAcceptor;
 
 use crate::access_log::Journal;
 use crate::directory::Directory;
 use crate::forward_auth::ForwardAuth;
-use crate::listener::Limits;
+use crate::listener::{Budget, Caller, Limits, RequestBody};
+use crate::proxy::headers::follow_target_host;
 use crate::proxy::{Places, Proxy, Upstream};
 use crate::reply::Body;
 use crate::role::Role;
@@ -24,6 +24,7 @@ pub(super) struct Shared {
     pub(super) layer: Option<VerifyLayer>,
     pub(super) journal: Journal,
     pub(super) upstream_places: Places,
+    pub(super) budget: Arc<Budget>,
 }
 
 pub(super) struct Server {
@@ -54,7 +55,7 @@ impl Server {
     pub(super) fn new(
         (role, listening): (Role, Listening),
         Settings { servers, folder, .. }: &Settings,
-        Shared { layer, journal, upstream_places }: &Shared,
+        Shared { layer, journal, upstream_places, .. }: &Shared,
     ) -> Result<Self> {
         let build = || {
             let log = journal.log(role, listening.access_log);
@@ -79,6 +80,17 @@ impl Server {
         build().with_context(|| format!("[{}]", role.table()))
     }
 
+    /// What looks like a mistake in the server's table.
+    pub(super) fn warnings(&self, settings: &Settings) -> Vec<String> {
+        let tls = self.listening.tls.as_ref();
+        let mut warnings =
+            Vec::from_iter(tls.and_then(|it| tls::out_of_date(it, &settings.folder)));
+        if let Service::ForwardAuth(forward_auth) = &self.service {
+            warnings.extend(forward_auth.warnings(settings));
+        }
+        warnings.iter().map(|warning| format!("[{}] {warning}", self.role.table())).collect()
+    }
+
     pub(super) fn limits(&self) -> Limits {
         let Listening { max_connections, header_timeout, idle_timeout, .. } = self.listening;
         Limits { max_connections, header_timeout, idle_timeout }
@@ -86,13 +98,16 @@ impl Server {
 
     pub(super) async fn answer(
         &self,
-        request: Request<Incoming>,
-        peer: SocketAddr,
+        mut request: Request<RequestBody>,
+        caller: Caller,
     ) -> Response<Body> {
+        follow_target_host(&mut request);
         match &self.service {
-            Service::Directory(directory) => directory.answer(request, peer).await,
-            Service::ForwardAuth(forward_auth) => forward_auth.answer(request, peer).await,
-            Service::Proxy(proxy) => proxy.answer(request, peer).await,
+            Service::Directory(directory) => directory.answer(request, caller.address).await,
+            Service::ForwardAuth(forward_auth) => {
+                forward_auth.answer(request, caller.address).await
+            }
+            Service::Proxy(proxy) => proxy.answer(request, caller).await,
         }
     }
 }

@@ -1,0 +1,161 @@
+//! What callers leave unread, in either direction, stays within one budget.
+
+use std::io::Write;
+
+use agentsig_tests::eventually;
+use bytes::Bytes;
+use h2::client::SendRequest;
+use http::Version;
+
+use crate::callers::{Connection, request, signed, signer};
+use crate::running::Proxy;
+use crate::support::Folder;
+
+const EVICTED: &str = r#"agentsig_connections_evicted_total{limit="max_unread_bytes"}"#;
+const SMALL: &str = "max_unread_bytes = 4194304\nupstream_timeout_secs = 600";
+
+/// `/file` is 4 MiB, `/wait` neither reads nor answers, and `/sink` reads a body.
+async fn start(settings: &str) -> (Folder, Proxy) {
+    static FILE: [u8; 4 << 20] = [0; 4 << 20];
+    let folder = Folder::new();
+    let site = axum::Router::new().fallback(async |request: axum::extract::Request| match request
+        .uri()
+        .path()
+    {
+        "/file" => Bytes::from_static(&FILE),
+        "/wait" => std::future::pending().await,
+        _ => crate::running::echo(request).await.to_string().into(),
+    });
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    // So that the kernel does not take what the proxy should be left holding.
+    socket.set_recv_buffer_size(4096).unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let listener = socket.listen(1024).unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(axum::serve(listener, site).into_future());
+    let proxy = Proxy::observing(&folder, &url, settings);
+    (folder, proxy)
+}
+
+async fn http2(proxy: &Proxy, window: u32) -> SendRequest<Bytes> {
+    let stream = tokio::net::TcpStream::connect(proxy.address()).await.unwrap();
+    let mut client = h2::client::Builder::new();
+    let (sender, connection) = client.initial_window_size(window).handshake(stream).await.unwrap();
+    tokio::spawn(connection);
+    sender
+}
+
+async fn a_named_agent_is_served(folder: &Folder, proxy: &Proxy) {
+    let get = signed(&signer(folder, "https://bot.example"), request("GET", "/", &[])).await;
+    let seen = Connection::open(proxy.address(), Version::HTTP_11).await.seen(get).await;
+    assert_eq!(seen["agentsig-agent"], "https://bot.example");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn four_hundred_responses_that_nobody_reads_hold_under_64_mib() {
+    let (folder, proxy) = start("").await;
+    a_named_agent_is_served(&folder, &proxy).await;
+    let (before, mut responses) = (proxy.peak_mib(), Vec::new());
+    for _ in 0..4 {
+        // A window of one byte is enough for each stream to be given data that it cannot send.
+        let mut sender = http2(&proxy, 1).await;
+        for _ in 0..100 {
+            sender = sender.ready().await.unwrap();
+            let get = request("GET", "/file", &[]).map(drop);
+            responses.push(sender.send_request(get, true).unwrap().0.await.unwrap());
+        }
+    }
+    let mut last = 0;
+    eventually("the buffers are full", async || {
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+        std::mem::replace(&mut last, proxy.peak_mib()) == last
+    })
+    .await;
+    a_named_agent_is_served(&folder, &proxy).await;
+    let held = proxy.peak_mib() - before;
+    println!("400 streams hold {held} MiB");
+    assert!(held < 64 && proxy.metric(EVICTED) == 0.0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn over_the_budget_a_stranger_is_cut_off_and_a_named_agent_is_not() {
+    let (folder, proxy) = start(SMALL).await;
+    let (bot, mut named) = (signer(&folder, "https://bot.example"), http2(&proxy, 1).await);
+    let mut kept = Vec::new();
+    // It holds more than any one stranger, and for longer.
+    for _ in 0..40 {
+        let get = signed(&bot, request("GET", "/file", &[])).await.map(drop);
+        named = named.ready().await.unwrap();
+        kept.push(named.send_request(get, true).unwrap().0.await.unwrap());
+    }
+    let mut strangers = Vec::new();
+    for _ in 0..30 {
+        let mut sender = http2(&proxy, 1).await;
+        for _ in 0..10 {
+            let sent = sender.send_request(request("GET", "/file", &[]).map(drop), true);
+            if let Ok((response, _)) = sent {
+                strangers.push(response.await);
+            }
+        }
+    }
+    eventually("strangers are cut off", async || proxy.metric(EVICTED) >= 10.0).await;
+    assert!(proxy.metric("agentsig_unread_bytes") < 5e6);
+    let body = kept[0].body_mut();
+    for _ in 0..3 {
+        let byte = body.data().await.unwrap().unwrap();
+        body.flow_control().release_capacity(byte.len()).unwrap();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn uploads_that_the_upstream_does_not_take_count_too() {
+    let (folder, proxy) = start(SMALL).await;
+    let (mut sender, mut responses) = (http2(&proxy, 1).await, Vec::new());
+    let body = Bytes::from(vec![0; 16 << 20]);
+    for _ in 0..20 {
+        let put = request("PUT", "/wait", &[]).map(drop);
+        let Ok((response, mut upload)) = sender.send_request(put, false) else { break };
+        let _ = upload.send_data(body.clone(), true);
+        responses.push(response);
+    }
+    eventually("the stranger is cut off", async || proxy.metric(EVICTED) == 1.0).await;
+    assert!(responses.remove(0).await.is_err());
+    a_named_agent_is_served(&folder, &proxy).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn requests_that_wait_and_heads_that_never_end_count_too() {
+    let (folder, proxy) = start(SMALL).await;
+    let long = format!("GET / HTTP/1.1\r\nA: {}", "a".repeat(60_000));
+    let preface = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+    // A thousand headers from HPACK's static table, and more to follow.
+    let compressed = [&preface[..], b"\0\x03\xe8\x01\0\0\0\0\x01", &[0x90; 1000]].concat();
+    // `GET /wait` on a hundred streams.
+    let frame = |id: u8| {
+        [&b"\0\0\x0c\x01\x05\0\0\0"[..], &[id], b"\x82\x86\x04\x05/wait\x01\x01a"].concat()
+    };
+    let waiting = preface.iter().copied().chain((1..200).step_by(2).flat_map(frame)).collect();
+    for (start, count) in [(long.into_bytes(), 60), (compressed, 30), (waiting, 5)] {
+        let before = proxy.metric(EVICTED);
+        let callers: Vec<_> = (0..count).map(|_| proxy.open("")).collect();
+        callers.iter().for_each(|mut caller| caller.write_all(&start).unwrap());
+        eventually("some are cut off", async || proxy.metric(EVICTED) > before).await;
+        a_named_agent_is_served(&folder, &proxy).await;
+        drop(callers);
+        eventually("nothing is held", async || proxy.metric("agentsig_unread_bytes") == 0.0).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_has_passed_no_longer_counts() {
+    let (_folder, proxy) = start(SMALL).await;
+    for version in crate::callers::VERSIONS {
+        let mut connection = Connection::open(proxy.address(), version).await;
+        for _ in 0..3 {
+            let put = request("PUT", "/sink", &[]).map(|_| vec![0; 6 << 20].into());
+            assert_eq!(connection.send(put).await.status(), 200);
+            assert_eq!(connection.send(request("GET", "/file", &[])).await.body().len(), 4 << 20);
+        }
+    }
+    assert_eq!(proxy.metric(EVICTED), 0.0);
+}
