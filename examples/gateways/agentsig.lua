@@ -1,4 +1,4 @@
--- The action `http-request lua.agentsig ADDRESS:PORT`, for haproxy.cfg.
+-- The action `http-request lua.agentsig ADDRESS:PORT` and its filter, for haproxy.cfg.
 -- It asks agentsig about the request. On a pass it sets the Agentsig-* headers and then the
 -- variable txn.agentsig_passed. On a refusal it sends agentsig's answer to the caller.
 
@@ -15,14 +15,30 @@ local function each_header(head)
     return head:gmatch("([^:\r\n]+): ?([^\r\n]*)\r\n")
 end
 
+-- In HTTP/2 a body needs no header, so only the end of the message shows that there is none. HAProxy
+-- shows that to a filter, and not to an action.
+local Ended = { id = "agentsig", flags = filter.FLT_CFG_FL_HTX }
+Ended.__index = Ended
+
+function Ended:new()
+    return setmetatable({}, Ended)
+end
+
+function Ended:start_analyze(txn, channel)
+    if not channel:is_resp() and txn.http_req:eom() then
+        txn:set_var("txn.agentsig_ended", true)
+    end
+end
+
+core.register_filter("agentsig", Ended, function(class) return class end)
+
 -- The check's path, which says what is known of the body, and the body if all of it is here.
 local function body_of(txn)
     local length, here = txn.sf:req_fhdr("content-length"), txn.f:req_body_len()
     if tonumber(length) == here then
         return "/body/whole", txn.sf:req_body()
     end
-    -- In HTTP/2 a body needs no header, so only the end of the message shows that there is none.
-    if here == 0 and txn.sf:internal_htx_has_eom() == "1" then
+    if here == 0 and txn:get_var("txn.agentsig_ended") then
         length = "0"
     end
     return "/body/length=" .. length, ""
@@ -84,6 +100,8 @@ core.register_action("agentsig", { "http-req" }, function(txn, address)
         if name:find("^agentsig%-") then
             txn.http:req_set_header(name, value)
             assert(txn.sf:req_fhdr(name) == value, "no room for " .. name .. ": raise tune.maxrewrite")
+        elseif name == "accept-signature" then
+            txn:set_var("txn.agentsig_asks", value)
         end
     end
     txn:set_var("txn.agentsig_passed", true)

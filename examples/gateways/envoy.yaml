@@ -37,6 +37,8 @@ static_resources:
                               value: "%CEL(request.size == 0 ? 'false' : request.size >= 1048576 ? 'true' : '')%"
                         authorization_response:
                           allowed_upstream_headers: { patterns: [{ prefix: agentsig- }] }
+                          # For ask_for_signatures.
+                          allowed_client_headers_on_success: { patterns: [{ exact: accept-signature }] }
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

@@ -47,6 +47,13 @@ fn the_command_lines_of_the_unit_and_the_image_are_valid() {
 }
 
 #[test]
+fn the_image_outlives_a_reload_and_has_time_to_stop() {
+    let image = read("Dockerfile");
+    assert!(image.lines().any(|line| line == "STOPSIGNAL SIGTERM"));
+    assert!(image.contains("--stop-timeout 30"));
+}
+
+#[test]
 fn the_image_is_built_with_the_oldest_supported_rust() {
     let from = format!("FROM rust:{}-", env!("CARGO_PKG_RUST_VERSION"));
     assert!(read("Dockerfile").contains(&from), "{from}");

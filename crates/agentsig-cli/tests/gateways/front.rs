@@ -38,6 +38,7 @@ pub(crate) enum Kind {
 
 pub(crate) struct Front {
     pub(crate) address: SocketAddr,
+    pub(crate) application: SocketAddr,
     gateway: Option<Process>,
     pub(crate) service: Option<Service>,
     /// The start of the service's table, and its address.
@@ -69,8 +70,16 @@ impl Front {
             Kind::Proxy => (format!("[proxy]\nupstream = 'http://{application}'"), address),
             _ => (format!("[forward_auth]\ngateway = '{kind:?}'").to_lowercase(), own_address()),
         };
-        let mut this =
-            Self { address, gateway: None, service: None, table, arrivals, runtime, folder };
+        let mut this = Self {
+            address,
+            application,
+            gateway: None,
+            service: None,
+            table,
+            arrivals,
+            runtime,
+            folder,
+        };
         this.restart("");
         let Some(mut command) = this.command(kind) else { return this };
 
@@ -106,8 +115,13 @@ impl Front {
 
     /// Starts the service anew at the same address, with `more` in its configuration.
     pub(crate) fn restart(&mut self, more: &str) {
+        self.restart_under("", more);
+    }
+
+    /// The same, with `top` before all else.
+    pub(crate) fn restart_under(&mut self, top: &str, more: &str) {
         self.service = None;
-        self.service = Some(Service::start(&self.folder, &self.table.0, self.table.1, more));
+        self.service = Some(Service::start(&self.folder, top, &self.table.0, self.table.1, more));
     }
 
     /// Stops the service, and leaves it to the test to answer checks.

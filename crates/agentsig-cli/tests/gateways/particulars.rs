@@ -2,6 +2,7 @@
 //! more in their configuration than the examples.
 
 use std::convert::Infallible;
+use std::io::{BufReader, Write};
 
 use bytes::Bytes;
 use http_body_util::combinators::BoxBody;
@@ -11,8 +12,9 @@ use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use crate::front::{Front, Kind};
-use crate::support::{AIP, WEB_BOT_AUTH};
-use crate::wire::Sent;
+use crate::process::own_address;
+use crate::support::{AIP, WEB_BOT_AUTH, assert_has, workspace};
+use crate::wire::{Answer, Sent};
 
 const GATEWAYS: [Kind; 5] = [Kind::Nginx, Kind::Caddy, Kind::Traefik, Kind::Envoy, Kind::Haproxy];
 
@@ -118,5 +120,97 @@ fn a_websocket_is_checked_and_keeps_its_upgrade() {
         let arrival = arrival.unwrap_or_else(|| panic!("{kind:?}: {answer:?}"));
         let seen = ["upgrade", "agentsig-agent"].map(|name| arrival.header(name));
         assert_eq!(seen, ["websocket", "aip:partner"], "{kind:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs the gateways of .ci/gateways"]
+fn a_target_that_hyper_would_refuse_is_judged_like_any_other() {
+    let odd: [&[u8]; 5] = [br#"?filter={"a":1}"#, b"?q=a<b", b"?q=\xe9", b"/\xe9", b"/`a>"];
+    for kind in GATEWAYS {
+        let mut front = Front::start(kind).ready();
+        for (number, rest) in odd.into_iter().enumerate() {
+            // The application is hyper too, so what became of the check is read from the log.
+            for (path, status) in [("/open", 200), ("/private", 403)] {
+                let path = format!("{path}/{number}");
+                let line =
+                    [b"GET ", path.as_bytes(), rest, b" HTTP/1.1\r\nHost: api.example\r\n\r\n"];
+                let mut stream = std::net::TcpStream::connect(front.address).unwrap();
+                stream.write_all(&line.concat()).unwrap();
+                let answer = Answer::read(&mut BufReader::new(stream), false).unwrap();
+                let service = &mut front.service.as_mut().unwrap().process;
+                if kind == Kind::Envoy {
+                    // Its check has the target in the request line.
+                    assert_eq!(answer.status, 400);
+                    service.line(&["status=400", "cannot parse the request"]);
+                } else if kind == Kind::Haproxy && !rest.is_ascii() {
+                    assert_eq!(answer.status, 400, "HAProxy refuses these itself");
+                } else {
+                    assert_has(&service.line(&[&path]), &format!("status={status}"));
+                }
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs the gateways of .ci/gateways"]
+fn a_response_asks_for_signatures_or_a_warning_says_that_it_cannot() {
+    for kind in GATEWAYS {
+        let mut front = Front::start(kind).ready();
+        let asks = |front: &Front, request: &Sent| {
+            let (answer, _) = front.send(request);
+            assert_eq!(answer.status, 200, "{kind:?}");
+            answer.header("accept-signature").map(|it| it.matches("web-bot-auth").count())
+        };
+        let unsigned = Sent::unsigned("GET", "/a");
+        assert_eq!(asks(&front, &unsigned), None, "{kind:?}");
+        front.restart_under("ask_for_signatures = true", "");
+        let has_warned = front.service.as_ref().unwrap().process.log().contains("has no effect");
+        assert_eq!(has_warned, kind == Kind::Traefik);
+        assert_eq!(asks(&front, &unsigned), (!has_warned).then_some(1), "{kind:?}");
+        assert_eq!(asks(&front, &front.folder.signed(WEB_BOT_AUTH, "GET", "/a")), None, "{kind:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs the gateways of .ci/gateways"]
+fn a_required_body_is_blamed_on_the_gateway_and_passes_by_the_manuals_way_round() {
+    let manual = std::fs::read_to_string(workspace("docs/gateways.md")).unwrap();
+    for (kind, language, from, kept) in [
+        (Kind::Nginx, "nginx", "location / {", "location / {"),
+        (Kind::Caddy, "caddy", "\timport agentsig\n\treverse_proxy 127.0.0.1:3000", ""),
+    ] {
+        let order = |front: &Front| front.folder.covering(WEB_BOT_AUTH, "/orders", "one");
+        let mut front = Front::start(kind).ready();
+        let (answer, _) = front.send(&order(&front).body("one"));
+        assert_eq!((answer.status, answer.header("accept-signature")), (403, None));
+        let line = front.service.as_mut().unwrap().process.line(&["path=/orders"]);
+        assert_has(&line, &format!("detail=\"{language} did not show the body"));
+        // An agent that has not covered its body is still told to.
+        let (answer, _) =
+            front.send(&front.folder.signed(WEB_BOT_AUTH, "POST", "/orders").body("one"));
+        assert_has(answer.header("accept-signature").unwrap(), "content-digest");
+
+        let recipe = manual.split(&format!("```{language}\n")).nth(1).unwrap().split("```").next();
+        let proxy = own_address();
+        let recipe = recipe.unwrap().replace("127.0.0.1:9092", &proxy.to_string());
+        let mut front = Front::edited(kind, from, &(recipe + kept)).ready();
+        front.restart(&format!(
+            "[proxy]\nlisten = '{proxy}'\nupstream = 'http://{}'",
+            front.application
+        ));
+        let (answer, arrival) = front.send(&order(&front).body("one"));
+        assert_eq!(
+            arrival.unwrap_or_else(|| panic!("{answer:?}")).header("agentsig-body"),
+            "covered"
+        );
+        let (answer, arrival) = front.send(&order(&front).body("two"));
+        assert!(answer.body.contains("digest_mismatch") && arrival.is_none(), "{answer:?}");
+        // The other routes are checked as before.
+        let lie = Sent::unsigned("GET", "/a").with("Agentsig-Agent: a-lie");
+        assert_eq!(front.send(&lie).1.unwrap().header("agentsig-agent"), "");
+        let (_, arrival) = front.send(&front.folder.signed(AIP, "GET", "/private/a"));
+        assert_eq!(arrival.unwrap().header("agentsig-agent"), "aip:partner");
     }
 }

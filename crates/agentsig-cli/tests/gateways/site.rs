@@ -65,13 +65,19 @@ impl Service {
     /// Forward auth for `gateway`, with more lines in its table or after it.
     pub(crate) fn forward_auth(folder: &Folder, gateway: &str, more: &str) -> Self {
         let table = format!("[forward_auth]\ngateway = '{gateway}'");
-        Self::start(folder, &table, ([127, 0, 0, 1], 0).into(), more)
+        Self::start(folder, "", &table, ([127, 0, 0, 1], 0).into(), more)
     }
 
     /// Runs the server whose table begins with `table`. Every key is pinned, so nothing is looked up.
-    pub(crate) fn start(folder: &Folder, table: &str, listen: SocketAddr, more: &str) -> Self {
+    pub(crate) fn start(
+        folder: &Folder,
+        top: &str,
+        table: &str,
+        listen: SocketAddr,
+        more: &str,
+    ) -> Self {
         let mut config = format!(
-            "{SETTINGS}\n[sigilum]\napproved = [{{ namespace = 'alice', public_key = '{}' }}]\n\
+            "{top}{SETTINGS}\n[sigilum]\napproved = [{{ namespace = 'alice', public_key = '{}' }}]\n\
              [discovery.pinned_txt]\n",
             folder.public_key
         );
