@@ -13,6 +13,15 @@ use crate::support::Folder;
 
 const EVICTED: &str = r#"agentsig_connections_evicted_total{limit="max_unread_bytes"}"#;
 const SMALL: &str = "max_unread_bytes = 4194304\nupstream_timeout_secs = 600";
+/// With an empty SETTINGS frame.
+const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+
+/// HEADERS frames, for a path of five bytes.
+fn a_hundred_gets(path: &str) -> Vec<u8> {
+    let block = [b"\x82\x86\x04\x05", path.as_bytes(), b"\x01\x01a"].concat();
+    let frame = |id: u8| [&b"\0\0\x0c\x01\x05\0\0\0"[..], &[id], &block].concat();
+    (1..200).step_by(2).flat_map(frame).collect()
+}
 
 /// `/file` is 4 MiB, `/wait` neither reads nor answers, and `/sink` reads a body.
 async fn start(settings: &str) -> (Folder, Proxy) {
@@ -29,6 +38,7 @@ async fn start(settings: &str) -> (Folder, Proxy) {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     // So that the kernel does not take what the proxy should be left holding.
     socket.set_recv_buffer_size(4096).unwrap();
+    socket.set_send_buffer_size(512 << 10).unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let listener = socket.listen(1024).unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
@@ -37,10 +47,11 @@ async fn start(settings: &str) -> (Folder, Proxy) {
     (folder, proxy)
 }
 
-async fn http2(proxy: &Proxy, window: u32) -> SendRequest<Bytes> {
+/// Each response may send one byte until it is read.
+async fn http2(proxy: &Proxy) -> SendRequest<Bytes> {
     let stream = tokio::net::TcpStream::connect(proxy.address()).await.unwrap();
     let mut client = h2::client::Builder::new();
-    let (sender, connection) = client.initial_window_size(window).handshake(stream).await.unwrap();
+    let (sender, connection) = client.initial_window_size(1).handshake(stream).await.unwrap();
     tokio::spawn(connection);
     sender
 }
@@ -55,16 +66,15 @@ async fn a_named_agent_is_served(folder: &Folder, proxy: &Proxy) {
 async fn four_hundred_responses_that_nobody_reads_hold_under_64_mib() {
     let (folder, proxy) = start("").await;
     a_named_agent_is_served(&folder, &proxy).await;
-    let (before, mut responses) = (proxy.peak_mib(), Vec::new());
-    for _ in 0..4 {
-        // A window of one byte is enough for each stream to be given data that it cannot send.
-        let mut sender = http2(&proxy, 1).await;
-        for _ in 0..100 {
-            sender = sender.ready().await.unwrap();
-            let get = request("GET", "/file", &[]).map(drop);
-            responses.push(sender.send_request(get, true).unwrap().0.await.unwrap());
-        }
+    let before = proxy.peak_mib();
+    // The widest windows, for streams and for the connection, and then nothing is read.
+    let windows = b"\0\0\x06\x04\0\0\0\0\0\0\x04\x40\0\0\0\0\0\x04\x08\0\0\0\0\0\x40\0\0\0";
+    let callers = [(); 4].map(|()| proxy.open(""));
+    for mut caller in &callers {
+        caller.write_all(&[PREFACE, windows, &a_hundred_gets("/file")].concat()).unwrap();
     }
+    let answered = r#"agentsig_proxy_responses_total{status="200"}"#;
+    eventually("all are answered", async || proxy.metric(answered) == 401.0).await;
     let mut last = 0;
     eventually("the buffers are full", async || {
         tokio::time::sleep(std::time::Duration::from_secs(1)).await;
@@ -80,7 +90,7 @@ async fn four_hundred_responses_that_nobody_reads_hold_under_64_mib() {
 #[tokio::test(flavor = "multi_thread")]
 async fn over_the_budget_a_stranger_is_cut_off_and_a_named_agent_is_not() {
     let (folder, proxy) = start(SMALL).await;
-    let (bot, mut named) = (signer(&folder, "https://bot.example"), http2(&proxy, 1).await);
+    let (bot, mut named) = (signer(&folder, "https://bot.example"), http2(&proxy).await);
     let mut kept = Vec::new();
     // It holds more than any one stranger, and for longer.
     for _ in 0..40 {
@@ -90,7 +100,7 @@ async fn over_the_budget_a_stranger_is_cut_off_and_a_named_agent_is_not() {
     }
     let mut strangers = Vec::new();
     for _ in 0..30 {
-        let mut sender = http2(&proxy, 1).await;
+        let mut sender = http2(&proxy).await;
         for _ in 0..10 {
             let sent = sender.send_request(request("GET", "/file", &[]).map(drop), true);
             if let Ok((response, _)) = sent {
@@ -110,7 +120,7 @@ async fn over_the_budget_a_stranger_is_cut_off_and_a_named_agent_is_not() {
 #[tokio::test(flavor = "multi_thread")]
 async fn uploads_that_the_upstream_does_not_take_count_too() {
     let (folder, proxy) = start(SMALL).await;
-    let (mut sender, mut responses) = (http2(&proxy, 1).await, Vec::new());
+    let (mut sender, mut responses) = (http2(&proxy).await, Vec::new());
     let body = Bytes::from(vec![0; 16 << 20]);
     for _ in 0..20 {
         let put = request("PUT", "/wait", &[]).map(drop);
@@ -127,14 +137,9 @@ async fn uploads_that_the_upstream_does_not_take_count_too() {
 async fn requests_that_wait_and_heads_that_never_end_count_too() {
     let (folder, proxy) = start(SMALL).await;
     let long = format!("GET / HTTP/1.1\r\nA: {}", "a".repeat(60_000));
-    let preface = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
     // A thousand headers from HPACK's static table, and more to follow.
-    let compressed = [&preface[..], b"\0\x03\xe8\x01\0\0\0\0\x01", &[0x90; 1000]].concat();
-    // `GET /wait` on a hundred streams.
-    let frame = |id: u8| {
-        [&b"\0\0\x0c\x01\x05\0\0\0"[..], &[id], b"\x82\x86\x04\x05/wait\x01\x01a"].concat()
-    };
-    let waiting = preface.iter().copied().chain((1..200).step_by(2).flat_map(frame)).collect();
+    let compressed = [PREFACE, b"\0\x03\xe8\x01\0\0\0\0\x01", &[0x90; 1000]].concat();
+    let waiting = [PREFACE, &a_hundred_gets("/wait")].concat();
     for (start, count) in [(long.into_bytes(), 60), (compressed, 30), (waiting, 5)] {
         let before = proxy.metric(EVICTED);
         let callers: Vec<_> = (0..count).map(|_| proxy.open("")).collect();

@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll, Wake, Waker, ready};
+use std::task::{Context, Poll, Wake, Waker};
 
 use agentsig::BoxError;
 use bytes::{Buf, Bytes};
@@ -194,7 +194,7 @@ impl HttpBody for ResponseBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Chunk>, BoxError>>> {
         let Self(body, InFlight { account, .. }) = &mut *self;
-        ready!(account.poll_room(cx));
+        account.make_room()?;
         let polled = Pin::new(body).poll_frame(cx);
         streams::note_sending(polled.is_ready());
         polled.map_ok(|frame| frame.map_data(|bytes| Chunk::new(bytes, account, true)))

@@ -63,7 +63,7 @@ pub(super) async fn serve_counted<F: Future<Output = Response<Body>> + Send + 's
     };
     let Some(reader) = reader else { return Ok(()) };
 
-    let streams = Streams(account.idle_timeout);
+    let streams = Streams(account.clone());
     let service = service_fn(move |request: Request<Incoming>| {
         let is_head = request.method() == Method::HEAD;
         // Boxed, since hyper would copy a future of this size several times.

@@ -172,8 +172,9 @@ impl Listener {
             tokio::spawn(async move {
                 let served = tokio::select! {
                     biased;
-                    () = account.closed() => return,
                     served = serve_socket(socket, tls, answer, header_timeout, account.clone(), stopping) => served,
+                    // Last, so that one which has just closed itself is dropped in the same turn.
+                    () = account.closed() => return,
                 };
                 if let (Err(error), Some(report)) = (served, on_unparsed)
                     && error.is_parse()

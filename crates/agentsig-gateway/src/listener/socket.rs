@@ -76,7 +76,7 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(self.account.poll_room(cx));
+        self.account.make_room()?;
         let before = buf.filled().len();
         if self.stream()?.poll_read(cx, buf)?.is_pending() {
             return self.poll_idle(cx).map(Err);

@@ -6,24 +6,30 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use hyper::rt::Executor;
 use tokio::time::{Instant, sleep_until};
 
+use super::usage::Account;
+
 tokio::task_local! {
     /// Since when hyper has had a frame to send. `None` while it waits for the response.
     static SENDING_SINCE: Cell<Option<Instant>>;
 }
 
-/// Runs each stream as a task, until it ends or its caller has kept a frame waiting for this long.
+/// Runs each stream as a task, until it ends or its caller has kept a frame waiting for the idle timeout.
 #[derive(Clone)]
-pub(super) struct Streams(pub(super) Duration);
+pub(super) struct Streams(pub(super) Arc<Account>);
 
 impl<F: Future<Output = ()> + Send + 'static> Executor<F> for Streams {
     fn execute(&self, stream: F) {
-        let limit = self.0;
+        if self.0.make_room().is_err() {
+            return;
+        }
+        let limit = self.0.idle_timeout;
         tokio::spawn(SENDING_SINCE.scope(Cell::new(None), async move {
             // Dropping the stream resets it.
             tokio::select! {

@@ -5,11 +5,11 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
+use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::sync::SetOnce;
@@ -23,6 +23,8 @@ const CALLERS_GRACE: Duration = Duration::from_secs(1);
 const OUR_GRACE: Duration = Duration::from_secs(10);
 /// A head of this size fits the buffer that every connection has anyway.
 const FREE_HEAD_BYTES: usize = 8 << 10;
+/// An ordinary request holds less, and is taken however full the budget is.
+const SMALL_BYTES: usize = 32 << 10;
 
 /// The memory that all callers of the process may make it hold.
 pub(crate) struct Budget {
@@ -211,17 +213,21 @@ impl Account {
         lock(&self.usage).last_moved + self.idle_timeout
     }
 
-    /// Asked before anything is taken in. Over the budget, it lets the tasks of the connections that
-    /// must close run first, or thousands could each take their turn before any memory was freed.
-    pub(super) fn poll_room(&self, cx: &Context<'_>) -> Poll<()> {
-        let Some((budget, _)) = self.budget.as_ref().filter(|it| it.0.used() > it.0.limit) else {
-            return Poll::Ready(());
-        };
-        if budget.open.load(Relaxed) > budget.limit {
-            budget.reclaim();
+    /// Asked before more is taken in. It fails if the connection must close instead.
+    pub(super) fn make_room(&self) -> io::Result<()> {
+        if let Some((budget, _)) = self.budget.as_ref().filter(|it| it.0.used() > it.0.limit) {
+            if budget.open.load(Relaxed) > budget.limit {
+                budget.reclaim();
+            }
+            // Memory is freed only when the tasks of closed connections get their turn, and thousands
+            // of others may come first. Those must not all grow meanwhile.
+            let (bytes, is_named) = self.update(|usage| (usage.bytes(), usage.is_named));
+            let leeway = budget.limit / if is_named { 2 } else { 8 };
+            if bytes > SMALL_BYTES && budget.used() > budget.limit.saturating_add(leeway) {
+                self.evict("max_unread_bytes");
+            }
         }
-        cx.waker().wake_by_ref();
-        Poll::Pending
+        if self.is_closed() { Err(io::ErrorKind::ConnectionAborted.into()) } else { Ok(()) }
     }
 
     /// Closes the connection if it may still give way to a new one, and says whether it did.
