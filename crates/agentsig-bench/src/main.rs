@@ -28,7 +28,7 @@ usage: agentsig-bench [--check]     compare with the peers; --check exits 1 if a
        agentsig-bench http          requests per second over loopback; needs redis-server
        agentsig-bench proxy         the proxy and forward auth beside nginx; needs nginx and wrk
        agentsig-bench run           the signing proxy; needs curl
-       agentsig-bench load [PART]   the load run, or one part of it; needs redis-server
+       agentsig-bench load [PART]   the load run, or one part of it; needs redis-server and the command
        agentsig-bench profile CASE  run one case alone, for a profiler
 
 router, proxy, run and load exit 1 if a target is missed.";

@@ -1,5 +1,6 @@
 //! The load run, bounded in count, time and memory.
 
+mod connections;
 mod flood;
 mod rates;
 mod reserves;
@@ -22,12 +23,13 @@ const TIME_CAP: Duration = Duration::from_mins(15);
 type Part = fn(&Site, &mut Scorecard) -> Result<()>;
 
 /// The soak goes first: heap that another part had freed would hide its growth.
-const PARTS: [(&str, Part); 5] = [
+const PARTS: [(&str, Part); 6] = [
     ("soak", soak::run),
     ("flood", flood::run),
     ("scale", scale::run),
     ("rates", rates::run),
     ("reserves", reserves::run),
+    ("connections", connections::run),
 ];
 
 /// Runs every part or `only` one, and says whether all targets are met.
@@ -35,7 +37,7 @@ pub(crate) fn run(only: Option<&str>) -> Result<bool> {
     let chosen = |name: &str| only.is_none_or(|only| only == name);
     ensure!(
         PARTS.iter().any(|(name, _)| chosen(name)),
-        "the parts are soak, flood, scale, rates and reserves"
+        "the parts are soak, flood, scale, rates, reserves and connections"
     );
     let cap = Some(MEMORY_CAP as u64);
     setrlimit(Resource::Data, Rlimit { current: cap, maximum: cap })?;
