@@ -15,6 +15,8 @@ use crate::reply::{Body, boxed, plain, text};
 use crate::status::Status;
 
 pub(crate) const MAX_CONNECTIONS: NonZeroU32 = NonZeroU32::new(64).unwrap();
+/// Apart from the servers' budget, so that looking does not change that one.
+pub(crate) const MAX_UNREAD_BYTES: usize = 64 << 20;
 /// From a cached key to a lookup that times out.
 const BUCKET_SECS: [f64; 10] = [0.0001, 0.00025, 0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0];
 

@@ -201,6 +201,16 @@ fn a_strangers_idle_or_stalled_connection_gives_way_to_a_new_one() {
     assert_eq!(read_all(origin), "");
 }
 
+#[test]
+fn idle_connections_do_not_keep_a_health_check_out() {
+    let (_folder, _upstream, proxy) = start("header_timeout_secs = 600");
+    let connect = |_| TcpStream::connect(proxy.admin.strip_prefix("http://").unwrap()).unwrap();
+    let mut callers: Vec<_> = (0..=64).map(connect).collect();
+    callers[64].set_read_timeout(Some(PATIENCE)).unwrap();
+    callers[64].write_all(b"GET /healthz HTTP/1.0\r\n\r\n").unwrap();
+    assert_has(&read_until(&mut callers[64], "\r\n"), "200");
+}
+
 #[cfg(unix)]
 #[test]
 fn sigterm_lets_a_request_finish_and_does_not_wait_for_idle_connections() {

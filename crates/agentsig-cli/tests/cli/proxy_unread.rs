@@ -164,3 +164,29 @@ async fn what_has_passed_no_longer_counts() {
     }
     assert_eq!(proxy.metric(EVICTED), 0.0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upload_is_not_taken_for_a_large_head() {
+    let (_folder, proxy) = start(SMALL).await;
+    let mut connections = Vec::new();
+    for version in crate::callers::VERSIONS.repeat(50) {
+        let mut connection = Connection::open(proxy.address(), version).await;
+        let put = request("PUT", "/sink", &[]).map(|_| vec![0; 60_000].into());
+        assert_eq!(connection.send(put).await.status(), 200);
+        connections.push(connection);
+    }
+    assert_eq!(proxy.metric(EVICTED), 0.0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_small_frame_counts_for_the_buffer_that_it_keeps_alive() {
+    let (_folder, proxy) = start(SMALL).await;
+    let mut caller = proxy.open("");
+    let put = b"\0\0\x0c\x01\x04\0\0\0\x01\x83\x86\x04\x05/wait\x01\x01a";
+    caller.write_all(&[PREFACE, put].concat()).unwrap();
+    // 300 bytes of the body, and 16,000 in a frame of an unknown type.
+    let pair =
+        [&b"\0\x01\x2c\0\0\0\0\0\x01"[..], &[0; 300], b"\0\x3e\x80\xff\0\0\0\0\0", &[0; 16_000]];
+    let _ = caller.write_all(&pair.concat().repeat(850));
+    eventually("the stranger is cut off", async || proxy.metric(EVICTED) == 1.0).await;
+}

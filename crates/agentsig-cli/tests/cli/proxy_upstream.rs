@@ -186,6 +186,7 @@ fn a_response_that_curl_reads_is_passed_on_unless_its_coding_would_be_lost() {
     for (response, expected) in [
         ("200 OK\r\nName : value\r\n\r\ndone".to_owned(), "name: value\r\n"),
         ("200 OK\r\nName: one\r\n two\r\n\r\ndone".into(), "name: one two\r\n"),
+        ("200 OK\r\nTwo words: a\r\nName: value\r\n\r\ndone".into(), "name: value\r\n"),
         (format!("200 OK\r\n{many}\r\ndone"), "done"),
         ("103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\n\r\ndone".into(), "done"),
         ("200 OK\r\nTransfer-Encoding: identity\r\n\r\ndone".into(), "done"),

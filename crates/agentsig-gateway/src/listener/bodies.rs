@@ -67,8 +67,8 @@ fn size_of_headers(headers: &HeaderMap) -> usize {
 /// HTTP/2 drops the data of a stream that has ended, and does not say how much. But where every
 /// body has been read as far as it came, nothing is left.
 fn forget_discarded(usage: &mut Usage) {
-    if usage.unread_bodies == 0 {
-        usage.received = 0;
+    if usage.unread_bodies.is_empty() {
+        (usage.frames, usage.received) = (0, 0);
     }
 }
 
@@ -83,7 +83,14 @@ pub struct RequestBody {
 /// need not come back for it.
 struct Reading {
     account: Arc<Account>,
-    state: Mutex<(Stage, Option<Waker>)>,
+    state: Mutex<ReadingState>,
+}
+
+struct ReadingState {
+    stage: Stage,
+    /// Its entry in [`Usage::unread_bodies`], while it has one.
+    unread_since: Option<u64>,
+    reader: Option<Waker>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -100,30 +107,39 @@ enum Stage {
 impl RequestBody {
     pub(crate) fn new(body: Incoming, account: &Arc<Account>) -> Self {
         let reading = (!body.is_end_stream()).then(|| {
-            account.update(|usage| usage.unread_bodies += 1);
-            Arc::new(Reading { account: account.clone(), state: Mutex::new((Stage::Unread, None)) })
+            let state = ReadingState { stage: Stage::Unread, unread_since: None, reader: None };
+            Arc::new(Reading { account: account.clone(), state: state.into() })
         });
+        reading.iter().for_each(|reading| reading.advance(0, |stage| stage));
         Self { body, reading }
     }
 }
 
 impl Reading {
-    /// Notes the bytes that were `read`, and moves to the next stage.
-    fn advance(&self, read: usize, next: impl FnOnce(Stage) -> Stage) {
-        let (stage, _) = &mut *self.state();
+    /// Notes the bytes of a frame that was `taken`, if any, and moves to the next stage.
+    fn advance(&self, taken: usize, next: impl FnOnce(Stage) -> Stage) {
+        let ReadingState { stage, unread_since, .. } = &mut *self.state();
         let (old, new) = (*stage, if *stage == Stage::Ended { *stage } else { next(*stage) });
         *stage = new;
-        let is_unread = |stage| usize::from(matches!(stage, Stage::Unread | Stage::Polled));
-        let is_awaited = |stage| usize::from(stage == Stage::Awaited);
+        let is_unread = matches!(new, Stage::Unread | Stage::Polled);
         self.account.update(|usage| {
-            usage.unread_bodies = usage.unread_bodies + is_unread(new) - is_unread(old);
-            usage.awaited_bodies = usage.awaited_bodies + is_awaited(new) - is_awaited(old);
-            usage.received = usage.received.saturating_sub(read);
+            usage.awaited_bodies += usize::from(new == Stage::Awaited);
+            usage.awaited_bodies -= usize::from(old == Stage::Awaited);
+            if let Some(since) = unread_since.take_if(|_| taken > 0 || !is_unread)
+                && let Ok(index) = usage.unread_bodies.binary_search(&since)
+            {
+                usage.unread_bodies.remove(index);
+            }
+            if is_unread && unread_since.is_none() {
+                usage.unread_bodies.push(*unread_since.insert(usage.read));
+            }
+            usage.frames = usage.frames.saturating_sub(taken.min(1));
+            usage.received = usage.received.saturating_sub(taken);
             forget_discarded(usage);
         });
     }
 
-    fn state(&self) -> MutexGuard<'_, (Stage, Option<Waker>)> {
+    fn state(&self) -> MutexGuard<'_, ReadingState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -131,7 +147,7 @@ impl Reading {
 impl Wake for Reading {
     fn wake(self: Arc<Self>) {
         self.advance(0, |_| Stage::Unread);
-        let reader = self.state().1.take();
+        let reader = self.state().reader.take();
         reader.into_iter().for_each(Waker::wake);
     }
 }
@@ -148,7 +164,7 @@ impl HttpBody for RequestBody {
             return Pin::new(&mut self.body).poll_frame(cx);
         };
         reading.advance(0, |_| Stage::Polled);
-        reading.state().1 = Some(cx.waker().clone());
+        reading.state().reader = Some(cx.waker().clone());
         let polled = Pin::new(body).poll_frame(&mut Context::from_waker(&reading.clone().into()));
         match &polled {
             // A task that has used up its turn is told to wait, whatever has come.
@@ -157,8 +173,8 @@ impl HttpBody for RequestBody {
                 reading.advance(0, |it| if it == Stage::Polled { Stage::Awaited } else { it });
             }
             Poll::Ready(Some(Ok(frame))) => {
-                let read = frame.data_ref().map_or(0, Bytes::len) + FRAME_BYTES;
-                reading.advance(read, |_| Stage::Unread);
+                let taken = frame.data_ref().map_or(0, Bytes::len) + FRAME_BYTES;
+                reading.advance(taken, |_| Stage::Unread);
             }
             Poll::Ready(_) => reading.advance(0, |_| Stage::Ended),
         }

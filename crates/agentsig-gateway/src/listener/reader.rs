@@ -37,6 +37,7 @@ impl<S: AsyncRead + Unpin> Reader<S> {
             header: Vec::with_capacity(9),
             payload_left: HTTP2_PREFACE.len(),
         });
+        account.update(|usage| usage.is_http2 = frames.is_some());
         Ok(Self { stream, start, frames })
     }
 
@@ -89,6 +90,7 @@ impl Frames {
             match kind {
                 // A frame that claims more than we allow is refused before it is read.
                 DATA if len > 0 => self.account.update(|usage| {
+                    usage.frames += 1;
                     usage.received += len.min(MAX_HEAD_BYTES) + FRAME_BYTES;
                 }),
                 // A few bytes of compressed headers can stand for a whole head.

@@ -12,7 +12,6 @@ use tokio::runtime::Handle;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
 
-use super::MAX_HEAD_BYTES;
 use super::usage::Account;
 
 /// How much is read and thrown away after the last response, and for how long.
@@ -83,11 +82,7 @@ impl AsyncRead for Socket {
         }
         let read = buf.filled().len() - before;
         self.last_read = self.account.update(|usage| {
-            // A head or a TLS handshake that is not finished waits in a buffer.
-            if usage.requests == 0 {
-                usage.head = MAX_HEAD_BYTES.min(usage.head + read);
-                usage.keep_head(usage.head);
-            }
+            usage.note_read(read);
             usage.moved(read)
         });
         Poll::Ready(Ok(()))

@@ -15,6 +15,8 @@ use std::time::Duration;
 use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep_until};
 
+use super::{MAX_HEAD_BYTES, MAX_READ_BYTES};
+
 /// A connection that moves less than this is as good as silent.
 const PROGRESS_BYTES: usize = 4 << 10;
 /// How long a caller may keep us waiting before a new connection can take its place.
@@ -109,15 +111,20 @@ pub(super) struct Usage {
     /// Requests in flight, and when the last one ended.
     pub(super) requests: usize,
     pub(super) request_ended: Option<Instant>,
-    /// Request bodies of which we have read all that came, and those of which more may be waiting.
+    /// Request bodies of which we have read all that came.
     pub(super) awaited_bodies: usize,
-    pub(super) unread_bodies: usize,
+    /// For each of the others, what `read` was when we last took from it, the earliest first.
+    pub(super) unread_bodies: Vec<u64>,
+    /// All that the socket has read.
+    pub(super) read: u64,
     /// Pieces of responses that the caller has yet to take.
     pub(super) unsent_chunks: usize,
     /// The bytes of requests in flight, and of the pieces of bodies on their way out.
     pub(super) held: usize,
-    /// The bytes of request bodies that wait inside HTTP/2.
+    /// The frames of request bodies that wait inside HTTP/2, and their bytes.
+    pub(super) frames: usize,
     pub(super) received: usize,
+    pub(super) is_http2: bool,
     /// What has been read since the last request began, while none was in flight.
     pub(super) head: usize,
     /// Buffers and tables do not shrink while their connection lives.
@@ -132,7 +139,20 @@ pub(super) struct Usage {
 
 impl Usage {
     fn bytes(&self) -> usize {
-        self.held + self.received + self.kept
+        // A frame keeps alive the whole buffer that it was read into, with what came beside it.
+        let beside = self.unread_bodies.first().map_or(0, |since| self.read - since);
+        let buffers = beside.min(self.frames as u64 * MAX_READ_BYTES) as usize;
+        self.held + self.received.max(buffers) + self.kept
+    }
+
+    /// Notes bytes that the socket has read.
+    pub(super) fn note_read(&mut self, bytes: usize) {
+        self.read += bytes as u64;
+        // A TLS handshake or an HTTP/1.1 head that is not finished waits in a buffer.
+        if !self.is_http2 && self.requests + self.awaited_bodies + self.unread_bodies.len() == 0 {
+            self.head = MAX_HEAD_BYTES.min(self.head + bytes);
+            self.keep_head(self.head);
+        }
     }
 
     /// Notes bytes that the socket has read or written, and gives the time.
@@ -175,10 +195,13 @@ impl Account {
             requests: 0,
             request_ended: None,
             awaited_bodies: 0,
-            unread_bodies: 0,
+            unread_bodies: Vec::new(),
+            read: 0,
             unsent_chunks: 0,
             held: 0,
+            frames: 0,
             received: 0,
+            is_http2: false,
             head: 0,
             kept: 0,
             is_named: false,

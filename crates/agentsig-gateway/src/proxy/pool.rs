@@ -178,6 +178,7 @@ impl Pool {
             .max_headers(MAX_RESPONSE_HEADERS)
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
             .handshake(TokioIo::new(stream))
             .await?;
         Ok(Connection { sender, driver: Some(Box::pin(driver.with_upgrades())), socket })

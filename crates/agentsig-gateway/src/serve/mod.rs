@@ -195,6 +195,8 @@ impl Started {
             let listener = Listener::bind(address, None, limits).await;
             let listener =
                 listener.context("admin_listen").context(format!("[{}]", server.role.table()))?;
+            // Idle connections must not keep a health check out.
+            let listener = listener.within(Budget::new(admin::MAX_UNREAD_BYTES));
             self.greetings.push(format!("admin listening on {}", listener.url()?));
             let admin = admin.clone();
             let answer = move |request: Request<_>, _| ready(admin.answer(request.uri().path()));
