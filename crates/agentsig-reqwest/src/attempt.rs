@@ -4,21 +4,22 @@ use std::mem;
 
 use agentsig_core::sign::{AnySigner, OutgoingRequest, Scope, SignError, SignErrorKind, Signer};
 use agentsig_core::{Origin, RequestView};
-use http::header::ACCEPT_ENCODING;
+use http::header::{ACCEPT_ENCODING, RETRY_AFTER};
 use http::request::Parts;
 use http::{Extensions, HeaderMap, HeaderValue, StatusCode};
 use reqwest::{Request, Response, ResponseBuilderExt, Url};
 use reqwest_middleware::{Next, Result};
+use tokio::time::{Instant, timeout_at};
 
 use crate::body::{self, Buffered};
-use crate::error::{redact, wrap};
+use crate::error::{redact, timed_out, wrap};
 use crate::redirect::strip_private_parts;
 use crate::settings::ClientSettings;
 
 /// Where a request stands. The outermost `SignMiddleware` decides, and those inside it find this
 /// in the extensions.
 #[derive(Clone, Default)]
-pub(crate) struct Attempt {
+pub(crate) struct Progress {
     pub(crate) left_first_origin: bool,
     /// Whether a challenge in the response would be answered.
     pub(crate) may_resend: bool,
@@ -55,28 +56,38 @@ pub(crate) struct Signing {
 impl Signing {
     pub(crate) async fn attempt(
         &self,
-        attempt: &Attempt,
+        progress: &Progress,
         mut request: Request,
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<Response> {
-        if attempt.left_first_origin && self.signer.scope() != Scope::AnyOrigin {
+        if progress.left_first_origin && self.signer.scope() != Scope::AnyOrigin {
             let response = send(request, extensions, next).await?;
             // Another origin's response cannot be verified, which is an error if it has to be.
-            self.signer.must_verify(response.status(), &HeaderMap::new()).map_err(wrap)?;
+            let wait = response.headers().get(RETRY_AFTER).map(|it| (RETRY_AFTER, it.clone()));
+            self.signer
+                .must_verify(response.status(), &HeaderMap::from_iter(wait))
+                .map_err(wrap)?;
             return Ok(response);
         }
+        let settings = extensions.get::<ClientSettings>();
+        let keeps_encoding = settings.is_some_and(|it| it.keeps_encoding);
+        let limit = request.timeout().copied().or(settings.and_then(|it| it.timeout));
+        let deadline = limit.and_then(|limit| Instant::now().checked_add(limit));
         self.buffer_if_needed(&mut request).await?;
-        let keeps_encoding = extensions.get::<ClientSettings>().is_some_and(|it| it.keeps_encoding);
         if self.signer.verifies_responses() && !keeps_encoding {
             // This client may decompress the response before it can be verified.
             let identity = HeaderValue::from_static("identity");
             request.headers_mut().entry(ACCEPT_ENCODING).or_insert(identity);
         }
-        let signed = self.sign(attempt, &mut request, extensions).await.map_err(wrap)?;
+        let signing = async { self.sign(progress, &mut request, extensions).await.map_err(wrap) };
+        let signed = before(deadline, SignErrorKind::Key, "signing the request", signing).await?;
+        if let Some((left, deadline)) = request.timeout_mut().as_mut().zip(deadline) {
+            *left = deadline.saturating_duration_since(Instant::now());
+        }
         let mut response = send(request, extensions, next).await?;
         if self.signer.review_response(signed.view(), response.status(), response.headers())
-            && attempt.may_resend
+            && progress.may_resend
         {
             response.extensions_mut().insert(Challenged);
         }
@@ -85,7 +96,7 @@ impl Signing {
         {
             return Ok(response);
         }
-        self.verify(&signed, response).await
+        self.verify(&signed, response, deadline).await
     }
 
     pub(crate) async fn buffer_if_needed(&self, request: &mut Request) -> Result<()> {
@@ -97,7 +108,7 @@ impl Signing {
 
     async fn sign(
         &self,
-        attempt: &Attempt,
+        progress: &Progress,
         request: &mut Request,
         extensions: &Extensions,
     ) -> std::result::Result<Signed, SignError> {
@@ -115,16 +126,22 @@ impl Signing {
             true => OutgoingRequest::dangerous_allow_http(&mut head, body::in_memory(request)),
             false => OutgoingRequest::new(&mut head, body::in_memory(request)),
         };
-        let challenge = attempt.challenge.as_ref();
+        let challenge = progress.challenge.as_ref();
         let challenge = challenge.filter(|(status, headers)| self.signer.answers(*status, headers));
-        let mut outgoing = outgoing?.with_challenge(challenge.map(|(_, headers)| headers));
-        self.signer.sign(&mut outgoing).await?;
+        let outgoing = outgoing?.with_challenge(challenge.map(|(_, headers)| headers));
+        let mut outgoing = outgoing.with_redirect(progress.hop.is_some());
+        self.signer.sign_within(&mut outgoing, self.max_body_bytes).await?;
         let origin = outgoing.view().origin().clone();
         request.headers_mut().clone_from(&head.headers);
         Ok(Signed { origin, head })
     }
 
-    async fn verify(&self, request: &Signed, response: Response) -> Result<Response> {
+    async fn verify(
+        &self,
+        request: &Signed,
+        response: Response,
+        deadline: Option<Instant>,
+    ) -> Result<Response> {
         let url = response.url().clone();
         let (head, body) = http::Response::from(response).into_parts();
         let max = self.max_body_bytes;
@@ -134,9 +151,26 @@ impl Signing {
             wrap(SignError::new(SignErrorKind::Body, message))
         })?;
         let mut response = http::Response::from_parts(head, body.bytes.clone());
-        self.signer.verify_and_mark(request.view(), &mut response).await.map_err(wrap)?;
+        let check = async {
+            self.signer.verify_and_mark(request.view(), &mut response).await.map_err(wrap)
+        };
+        before(deadline, SignErrorKind::Response, "verifying the response", check).await?;
         response.extensions_mut().extend(url_extension(url));
         Ok(response.map(|_| body.into_body()).into())
+    }
+}
+
+/// A key or a secret may be remote, and reqwest's own timeout runs only while it sends.
+async fn before<T>(
+    deadline: Option<Instant>,
+    kind: SignErrorKind,
+    step: &str,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let Some(deadline) = deadline else { return work.await };
+    match timeout_at(deadline, work).await {
+        Ok(result) => result,
+        Err(_) => Err(timed_out(SignError::new(kind, format!("{step} took too long"))).await),
     }
 }
 

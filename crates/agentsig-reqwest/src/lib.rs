@@ -33,11 +33,12 @@
 //!   its body; if that was a stream and is spent, the redirect is returned as the response.
 //! - Each hop is signed anew if the signer's [`Scope`](agentsig_core::sign::Scope) allows, and is
 //!   otherwise sent unsigned. A hop that would be signed over plain `http` is an error.
+//! - A covered header or query parameter that a hop has left behind is not covered there.
 //! - Once a hop leaves the first origin, the request's credentials, `Host` and RFC 9421 signatures
 //!   are left behind for good. A credential among the client's default headers cannot be removed,
 //!   and is sent with an empty value instead. A user name or password in `Location` is dropped.
-//! - `RequestBuilder::timeout` spans all hops. `ClientBuilder::timeout` applies to each hop, and
-//!   not to the time spent buffering a request's body.
+//! - `RequestBuilder::timeout` spans all hops and their signing. `ClientBuilder::timeout` applies to
+//!   each hop and to signing it, but not to the time spent buffering a request's body.
 //!
 //! # Challenges and signed responses
 //!
@@ -61,6 +62,7 @@ mod error;
 mod middleware;
 mod policy;
 mod redirect;
+mod retry;
 mod settings;
 
 pub use reqwest_middleware;

@@ -7,11 +7,11 @@ use reqwest::{Request, Response};
 use reqwest_middleware::{ClientBuilder, ClientWithMiddleware, Middleware, Next, Result};
 use tokio::time::Instant;
 
-use crate::attempt::{Attempt, Challenged, Signing};
+use crate::attempt::{Challenged, Progress, Signing};
 use crate::error::wrap;
 use crate::policy::{Policy, Redirect};
 use crate::settings::ClientSettings;
-use crate::{body, redirect};
+use crate::{body, redirect, retry};
 
 /// Signs every request that a client sends, each retry and redirect anew. Cheap to clone.
 ///
@@ -37,7 +37,8 @@ impl SignMiddleware {
     }
 
     /// Sets the size beyond which a streamed request or a signed response is an error instead of
-    /// being buffered. Default: 2 MiB.
+    /// being buffered. A larger body in memory is signed, with a warning. Default: 2 MiB, as on a
+    /// server.
     #[must_use]
     pub fn max_body_bytes(mut self, bytes: usize) -> Self {
         self.signing.max_body_bytes = bytes;
@@ -96,6 +97,10 @@ impl SignMiddleware {
     /// Like [`client`](Self::client), with other middleware. That goes outside signing, so each
     /// attempt that it makes gets its own signature.
     ///
+    /// Retry middleware gives up on any error of other middleware. So it is shown a
+    /// [transient](agentsig_core::sign::SignError::is_transient) failure as an empty response, with
+    /// the failure's status or else 503. If it returns that response, the caller gets the error.
+    ///
     /// ```
     /// # use agentsig_core::keys::SigningKey;
     /// # use agentsig_reqwest::SignMiddleware;
@@ -120,7 +125,7 @@ impl SignMiddleware {
             settings.keeps_encoding = true;
         }
         let client = builder.redirect(reqwest::redirect::Policy::none()).build()?;
-        Ok(add(ClientBuilder::new(client).with(settings)).with(self).build())
+        Ok(add(ClientBuilder::new(client).with(settings).with(retry::Restore)).with(self).build())
     }
 
     /// Makes attempts until a response is neither a challenge nor a redirect.
@@ -135,7 +140,7 @@ impl SignMiddleware {
         settings.redirects.narrow(&self.redirects);
         let deadline = request.timeout().and_then(|&timeout| Instant::now().checked_add(timeout));
         let first_origin = request.url().origin();
-        let (mut attempt, mut answered, mut redirects) = (Attempt::default(), false, 0);
+        let (mut progress, mut answered, mut redirects) = (Progress::default(), false, 0);
         self.signing.buffer_if_needed(&mut request).await?;
         loop {
             if let Some(deadline) = deadline {
@@ -143,13 +148,13 @@ impl SignMiddleware {
             }
             let spent = body::in_memory(&request).is_none();
             let unsigned = copy(&mut request);
-            attempt.may_resend = !answered && !spent;
-            extensions.insert(attempt.clone());
+            progress.may_resend = !answered && !spent;
+            extensions.insert(progress.clone());
             let mut response =
-                self.signing.attempt(&attempt, request, extensions, next.clone()).await?;
+                self.signing.attempt(&progress, request, extensions, next.clone()).await?;
 
-            if attempt.may_resend && response.extensions().get::<Challenged>().is_some() {
-                attempt.challenge = Some((response.status(), mem::take(response.headers_mut())));
+            if progress.may_resend && response.extensions().get::<Challenged>().is_some() {
+                progress.challenge = Some((response.status(), mem::take(response.headers_mut())));
                 (request, answered) = (unsigned, true);
                 continue;
             }
@@ -165,12 +170,12 @@ impl SignMiddleware {
             if !settings.redirects.follows(&redirect, redirects).map_err(wrap)? {
                 return Ok(response);
             }
-            attempt.hop = Some((redirect.status, from.clone(), redirects));
+            progress.hop = Some((redirect.status, from.clone(), redirects));
             redirects += 1;
-            attempt.challenge = None;
+            progress.challenge = None;
             // Another site has not had its turn to ask.
             answered &= redirect.is_same_origin();
-            attempt.left_first_origin |= request.url().origin() != first_origin;
+            progress.left_first_origin |= request.url().origin() != first_origin;
         }
     }
 }
@@ -183,26 +188,29 @@ impl Middleware for SignMiddleware {
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<Response> {
-        match extensions.get::<Attempt>().cloned() {
+        match extensions.get::<Progress>().cloned() {
             // Were an inner one to resend, the outer one's signature would go out twice.
-            Some(attempt) => {
-                if let Some((status, from, followed)) = &attempt.hop {
+            Some(progress) => {
+                if let Some((status, from, followed)) = &progress.hop {
                     let hop = Redirect { status: *status, from, to: request.url() };
                     self.redirects.insist(&hop, *followed).map_err(wrap)?;
                 }
-                self.signing.attempt(&attempt, request, extensions, next).await
+                self.signing.attempt(&progress, request, extensions, next).await
             }
-            None => self.drive(request, Driving(extensions).0, next).await,
+            None => {
+                let result = self.drive(request, Driving(extensions).0, next).await;
+                result.or_else(|error| retry::as_response(error, extensions))
+            }
         }
     }
 }
 
-/// Clears the [`Attempt`] however the request ends, since retries use the same extensions again.
+/// Clears the [`Progress`] however the request ends, since retries use the same extensions again.
 struct Driving<'a>(&'a mut Extensions);
 
 impl Drop for Driving<'_> {
     fn drop(&mut self) {
-        self.0.remove::<Attempt>();
+        self.0.remove::<Progress>();
     }
 }
 

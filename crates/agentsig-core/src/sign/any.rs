@@ -48,6 +48,27 @@ impl AnySigner {
         response.extensions_mut().insert(VerifiedResponse);
         Ok(())
     }
+
+    /// Signs, and warns if the signature covers a body of over `max_body_bytes`. A server that does
+    /// not require a signature gives no sign of having found the body too large to check.
+    pub async fn sign_within(
+        &self,
+        request: &mut OutgoingRequest<'_>,
+        max_body_bytes: usize,
+    ) -> Result<(), SignError> {
+        self.sign(request).await?;
+        if let Some(body) = request.body().ok().filter(|it| it.len() > max_body_bytes)
+            && (self.needs_body() || request.view().headers().contains_key("content-digest"))
+        {
+            tracing::warn!(
+                to = %request.view().origin(),
+                "the signature covers a body of {} bytes, which by default a server finds too large \
+                 to verify; raise max_body_bytes on both sides",
+                body.len()
+            );
+        }
+        Ok(())
+    }
 }
 
 impl Signer for AnySigner {
@@ -85,7 +106,7 @@ impl Signer for AnySigner {
     }
 
     fn must_verify(&self, status: StatusCode, headers: &HeaderMap) -> Result<bool, SignError> {
-        self.0.must_verify(status, headers)
+        self.0.must_verify(status, headers).map_err(|error| error.of_unsigned(status, headers))
     }
 
     async fn verify_response(

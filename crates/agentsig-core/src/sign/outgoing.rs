@@ -1,4 +1,5 @@
 use std::fmt;
+use std::sync::OnceLock;
 
 use http::header::{COOKIE, HOST};
 use http::request::Parts;
@@ -14,15 +15,19 @@ pub struct OutgoingRequest<'a> {
     head: &'a mut Parts,
     origin: Origin,
     body: Option<&'a [u8]>,
-    now: UnixTime,
+    /// Read only if none is given, since some targets have no clock.
+    now: OnceLock<UnixTime>,
+    is_redirect: bool,
     nonce: Option<&'a str>,
     challenge: Option<&'a HeaderMap>,
 }
 
 impl<'a> OutgoingRequest<'a> {
-    /// A request with an absolute URI, which must be https or on loopback. `body` is `None` for a
-    /// stream, and empty if there is no body. A `Host` header overrides the URI's authority, as it
-    /// does on the wire. Several `Cookie` lines become one, which every HTTP version reads alike.
+    /// A request with an absolute URI, which must be https or on loopback. `wss` and `ws` count as
+    /// `https` and `http`. `body` is `None` for a stream, and empty if there is no body.
+    ///
+    /// A `Host` header overrides the URI's authority, as it does on the wire. Several `Cookie` lines
+    /// become one, which every HTTP version reads alike.
     pub fn new(head: &'a mut Parts, body: Option<&'a [u8]>) -> Result<Self, SignError> {
         Self::checked(head, body, false)
     }
@@ -58,13 +63,21 @@ impl<'a> OutgoingRequest<'a> {
         }
         // A signature joins a field's lines with a comma, but HTTP/2 joins these with a semicolon.
         fields::join(&mut head.headers, COOKIE, b"; ", |line| !line.is_empty());
-        Ok(Self { head, origin, body, now: SystemClock.now(), nonce: None, challenge: None })
+        Ok(Self {
+            head,
+            origin,
+            body,
+            now: OnceLock::new(),
+            is_redirect: false,
+            nonce: None,
+            challenge: None,
+        })
     }
 
     /// Signs at this time instead of the system's.
     #[must_use]
     pub fn with_time(mut self, now: UnixTime) -> Self {
-        self.now = now;
+        self.now = now.into();
         self
     }
 
@@ -80,6 +93,19 @@ impl<'a> OutgoingRequest<'a> {
     pub fn with_challenge(mut self, headers: Option<&'a HeaderMap>) -> Self {
         self.challenge = headers;
         self
+    }
+
+    /// Says whether a redirect led to this request. It may then have left behind a header or a
+    /// query that the first one had, so a signer covers only those that are still there.
+    #[must_use]
+    pub fn with_redirect(mut self, is_redirect: bool) -> Self {
+        self.is_redirect = is_redirect;
+        self
+    }
+
+    /// Whether a [redirect](Self::with_redirect) led to this request.
+    pub fn is_redirect(&self) -> bool {
+        self.is_redirect
     }
 
     /// The request as a verifier will see it.
@@ -108,7 +134,7 @@ impl<'a> OutgoingRequest<'a> {
 
     /// The time to sign at.
     pub fn now(&self) -> UnixTime {
-        self.now
+        *self.now.get_or_init(|| SystemClock.now())
     }
 
     /// The nonce that the caller chose, if any. Otherwise the signer draws one.
@@ -133,10 +159,29 @@ impl fmt::Debug for OutgoingRequest<'_> {
 fn destination(uri: &Uri) -> Result<Origin, String> {
     match (uri.scheme_str(), uri.authority()) {
         (Some("https" | "http"), _) => Origin::of(uri).map_err(|error| error.to_string()),
+        // A WebSocket opens with an HTTP request.
+        (Some(scheme @ ("wss" | "ws")), Some(authority)) => {
+            let (host, port) = host_and_port(authority).ok_or("the URL's host is not valid")?;
+            Ok(Origin::new(scheme == "wss", host, port))
+        }
         (Some(scheme), _) => Err(format!("the URL's scheme is {scheme}, and not https or http")),
         (None, Some(_)) => Err("the URL has no scheme; put https:// before its host".to_owned()),
         (None, None) => {
             Err("the URL is relative; give the whole of it, as in https://host/path".to_owned())
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_clock_is_not_read_before_a_time_can_be_given() {
+        let (mut head, ()) =
+            http::Request::get("https://a.example/").body(()).unwrap().into_parts();
+        let request = OutgoingRequest::new(&mut head, None).unwrap();
+        assert_eq!(request.now.get(), None);
+        assert_eq!(request.with_time(UnixTime::from_secs(7)).now().as_secs(), 7);
     }
 }

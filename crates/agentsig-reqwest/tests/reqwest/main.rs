@@ -1,6 +1,7 @@
 //! `SignMiddleware` against loopback servers, with real schemes.
 
 mod challenges;
+mod failures;
 mod policies;
 mod redirects;
 mod requests;

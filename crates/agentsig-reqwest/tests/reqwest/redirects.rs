@@ -180,3 +180,20 @@ async fn a_client_that_follows_redirects_itself_is_warned_about() {
     by_hand.build().get(site.redirect(302, "/")).send().await.unwrap();
     assert!(log().contains("took the signature along"));
 }
+
+#[tokio::test]
+async fn a_hop_is_signed_without_the_covered_headers_that_it_leaves_behind() {
+    let (a, b) = (Site::start().await, Site::start().await);
+    let signer = bot().cover(["authorization", "content-type", "x-tenant"]).unwrap();
+    let request = client(signer).post(a.redirect(307, &b.redirect(303, "/"))).bearer_auth("token");
+    let request = request.header("content-type", "text/plain").header("x-tenant", "7");
+    request.body("order").send().await.unwrap();
+    let covered = |seen: &Seen| {
+        let claim = seen.verdict().signatures()[0].claim().unwrap();
+        ["authorization", "content-type", "x-tenant"]
+            .map(|name| claim.covered().any(|it| it == name))
+    };
+    assert_eq!([a.agents(), b.agents()].concat(), [BOT; 3]);
+    let hops = Vec::from_iter([a.seen(), b.seen()].concat().iter().map(covered));
+    assert_eq!(hops, [[true; 3], [false, true, true], [false, false, true]]);
+}

@@ -49,7 +49,7 @@ impl KeyResolver for Keys {
     }
 }
 
-fn key() -> SigningKey {
+pub(crate) fn key() -> SigningKey {
     SigningKey::from_ed25519_seed(&[7; 32])
 }
 

@@ -121,9 +121,10 @@ impl AipSigner {
 impl Signer for AipSigner {
     async fn sign(&self, request: &mut OutgoingRequest<'_>) -> Result<(), SignError> {
         let Self { key_id, secret, with_query, .. } = self;
-        let secret = secret(key_id)
-            .await
-            .map_err(|failure| SignError::new(SignErrorKind::Key, failure.detail()))?;
+        let secret = secret(key_id).await.map_err(|failure| {
+            let is_transient = failure.reason() == Reason::KeyUnavailable;
+            SignError::new(SignErrorKind::Key, failure.detail()).with_transient(is_transient)
+        })?;
         let target = wire::target(request.view(), *with_query).map_err(cannot_sign)?.into_owned();
         let (method, now, nonce) =
             (request.view().method().clone(), request.now(), request.nonce());

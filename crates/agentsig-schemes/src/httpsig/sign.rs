@@ -158,7 +158,7 @@ impl HttpSigSigner {
             }
         }
         let mut components = sign::named(names)?;
-        sign::add(&mut components, self.listed.iter().cloned());
+        sign::add(&mut components, sign::configured(&self.listed, request));
 
         // Some verifiers rebuild the parameters in this order, whichever order they were sent in.
         let mut params = SignatureParams::new(components).with_time("created", request.now())?;

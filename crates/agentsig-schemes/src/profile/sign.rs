@@ -53,6 +53,21 @@ pub(crate) fn add<'a>(
     }
 }
 
+/// Those of the components that a signer was told to cover which apply to this request: all of
+/// them, but for what a redirect has left behind.
+pub(crate) fn configured<'a>(
+    components: &'a [Component<'static>],
+    request: &OutgoingRequest<'_>,
+) -> impl Iterator<Item = Component<'a>> {
+    let is_there = |component: &Component<'_>| {
+        CONTENT_DIGEST == component.name()
+            || SignatureParams::new([component.clone()])
+                .base(&Message::request(request.view()))
+                .is_ok()
+    };
+    components.iter().filter(move |it| !request.is_redirect() || is_there(it)).cloned()
+}
+
 /// Whether the request has a body, or for a stream, may have one.
 pub(crate) fn has_body(request: &OutgoingRequest<'_>) -> bool {
     !request.body().is_ok_and(<[u8]>::is_empty)

@@ -189,7 +189,7 @@ impl UcpSigner {
         let body = sign::has_body(request).then_some(["content-digest", "content-type"]);
         components
             .extend(sign::named(sent.map(|it| it.as_str()).chain(body.into_iter().flatten()))?);
-        sign::add(&mut components, self.extra.iter().cloned());
+        sign::add(&mut components, sign::configured(&self.extra, request));
 
         let mut params = SignatureParams::new(components)
             .with_time("created", request.now())?

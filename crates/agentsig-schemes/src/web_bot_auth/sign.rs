@@ -150,9 +150,9 @@ impl WebBotAuthSigner {
             components.push(Component::new(CONTENT_DIGEST.as_str())?);
         }
         // Our own signature-agent is covered already, in the form in which we send it.
-        let extra = self.extra.iter().filter(|it| it.name() != wire::FIELD);
+        let extra = sign::configured(&self.extra, request).filter(|it| it.name() != wire::FIELD);
         let asked = asked.into_iter().flat_map(|asked| challenge::wanted(asked, view.headers()));
-        sign::add(&mut components, extra.chain(asked).cloned());
+        sign::add(&mut components, extra.chain(asked.cloned()));
         Ok(components)
     }
 

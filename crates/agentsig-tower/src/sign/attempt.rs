@@ -135,7 +135,7 @@ impl Signing {
             false => OutgoingRequest::new(&mut head, body),
         };
         let mut request = request?.with_challenge(challenge);
-        self.signer.sign(&mut request).await?;
+        self.signer.sign_within(&mut request, self.max_body_bytes).await?;
         Ok(Signed { origin: request.view().origin().clone(), head })
     }
 

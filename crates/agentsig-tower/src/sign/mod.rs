@@ -105,7 +105,8 @@ impl SignLayer {
     }
 
     /// Sets the size beyond which a streamed request or a signed response is an error instead of
-    /// being buffered. Default: 2 MiB.
+    /// being buffered. A larger body in memory is signed, with a warning. Default: 2 MiB, as on a
+    /// server.
     #[must_use]
     pub fn max_body_bytes(mut self, bytes: usize) -> Self {
         self.signing.max_body_bytes = bytes;

@@ -152,7 +152,7 @@ async fn a_relative_uri_is_named_as_the_cause_and_signed_once_the_origin_is_know
         layer.layer(inner).oneshot(Request::get(uri).body(String::new()).unwrap())
     };
     for (uri, cause) in
-        [("/?a=b", "relative"), ("shop.example:443", "no scheme"), ("ws://a/", "is ws")]
+        [("/?a=b", "relative"), ("shop.example:443", "no scheme"), ("ftp://a/", "is ftp")]
     {
         let error = sign_error(call(SignLayer::new(bot()), uri).await);
         assert!(error.to_string().contains(cause), "{error}");
@@ -206,4 +206,23 @@ async fn a_refusal_that_asks_for_nothing_new_is_not_repeated() {
         let response = post_to(address, &SignLayer::new(signer), String::from("order")).await;
         assert_eq!((response.unwrap().status().as_u16(), requests.get()), (403, 1));
     }
+}
+
+#[tokio::test]
+async fn a_websockets_url_is_signed_as_the_http_url_that_it_stands_for() {
+    let inner = service_fn(async |request: Request<Body<String>>| {
+        let (mut head, _) = request.into_parts();
+        head.uri = head.uri.to_string().replacen("ws", "http", 1).parse().unwrap();
+        let origin = head.uri.to_string().replace("/socket", "");
+        let request = Request::from_parts(head, Bytes::new());
+        let verdict = verifier(&origin).build().unwrap().verify(&request).await;
+        Ok::<_, BoxError>(http::Response::new(verdict.outcome().as_str().to_owned()))
+    });
+    let layer = SignLayer::new(bot().cover(["@target-uri"]).unwrap());
+    let call = |uri| layer.layer(inner).oneshot(Request::get(uri).body(String::new()).unwrap());
+    for uri in ["wss://shop.example/socket", "ws://localhost:8080/socket"] {
+        assert_eq!(text(call(uri).await.unwrap()).await, "verified");
+    }
+    let error = sign_error(call("ws://shop.example/socket").await);
+    assert!(error.to_string().contains("dangerous_allow_http"), "{error}");
 }
