@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use agentsig::Signer;
 use agentsig::sign::{AnySigner, OutgoingRequest, SignErrorKind, WhenAsked};
 use agentsig_gateway::shutdown;
-use agentsig_gateway::signing::{Host, Settings, SigningProxy};
+use agentsig_gateway::signing::{Host, SigningOptions, SigningProxy};
 use anyhow::{Result, ensure};
 use http::Request;
 
@@ -35,6 +35,9 @@ pub(crate) struct Run {
     /// Sign for this host alone, and leave TLS to the others unopened. May be repeated
     #[arg(long, value_name = "HOST[:PORT]")]
     only: Vec<Host>,
+    /// Have the program reach this host directly and unsigned, by NO_PROXY. May be repeated
+    #[arg(long, value_name = "HOST[:PORT]", requires = "command")]
+    no_proxy: Vec<Host>,
     /// Sign for a site only once it has asked for a signature
     #[arg(long, help_heading = "Web Bot Auth")]
     only_when_asked: bool,
@@ -63,9 +66,10 @@ impl Run {
         }
         let Self { listen, only, extra_ca, dangerous_allow_http: allow_http, .. } = self;
         let proxy =
-            SigningProxy::start(Settings { signer, listen, only, extra_ca, allow_http }).await?;
+            SigningProxy::start(SigningOptions { signer, listen, only, extra_ca, allow_http })
+                .await?;
         if let Some((program, arguments)) = self.command.split_first() {
-            return Ok(proxy.run(program, arguments).await?.into());
+            return Ok(proxy.run(program, arguments, &self.no_proxy).await?.into());
         }
 
         let stopped = shutdown::signal()?;
@@ -76,7 +80,7 @@ impl Run {
             "Signing until stopped. Give the browser this proxy and password, and give Chromium \
              the pin as --ignore-certificate-errors-spki-list.",
         );
-        stopped.await;
+        proxy.serve_until(stopped).await;
         Ok(ExitCode::SUCCESS)
     }
 }

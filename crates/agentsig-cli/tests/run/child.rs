@@ -33,10 +33,10 @@ async fn the_command_keeps_its_arguments_streams_and_status() {
     let mut child = command.spawn().unwrap();
     child.stdin.take().unwrap().write_all(b"input").await.unwrap();
     let ran = finish(child).await;
-    assert_eq!(
-        (ran.status, &*ran.stdout, &*ran.stderr),
-        (42, "input[a b][][--key][$HOME]", "oops\n")
-    );
+    assert_eq!((ran.status, &*ran.stdout), (42, "input[a b][][--key][$HOME]"));
+    let [theirs, ours] = Vec::from_iter(ran.stderr.lines()).try_into().unwrap();
+    assert_eq!(theirs, "oops");
+    assert_has(ours, "no request was signed");
 }
 
 #[tokio::test]
@@ -104,4 +104,32 @@ async fn under_nohup_a_hangup_ends_nothing() {
     let mut command = shell(&folder, &format!("trap '' HUP; \"$0\" run {BOT} -- {inner}"));
     let ran = ran(command.arg(env!("CARGO_BIN_EXE_agentsig"))).await;
     assert_eq!((ran.status, &*ran.stdout), (0, "survived\n"), "{ran:?}");
+}
+
+#[tokio::test]
+async fn hosts_can_be_kept_away_from_the_proxy() {
+    let folder = Folder::new();
+    let flags = format!("{BOT} --no-proxy localhost --no-proxy [::1] --no-proxy 127.0.0.1:9222");
+    let mut command = command(&folder, &format!("{flags} -- printenv no_proxy NO_PROXY"));
+    let ran = ran(command.env("NO_PROXY", "other.test")).await;
+    assert_eq!(ran.stdout, "localhost,::1,[::1],127.0.0.1:9222\n".repeat(2), "{ran:?}");
+}
+
+#[tokio::test]
+async fn the_proxy_raises_its_own_limit_on_files_and_not_the_commands() {
+    let folder = Folder::new();
+    let inner = "sh -c 'ulimit -Sn; echo $AGENTSIG_PROXY; cat'";
+    let mut command = shell(&folder, &format!("ulimit -Sn 64; exec \"$0\" run {BOT} -- {inner}"));
+    command.arg(env!("CARGO_BIN_EXE_agentsig")).stdin(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    assert_eq!(line(&mut child).await, "64");
+    let (address, mut open) = (line(&mut child).await.replace("http://", ""), Vec::new());
+    for _ in 0..200 {
+        let mut proxy = TcpStream::connect(&address).await.unwrap();
+        assert_has(&exchange(&mut proxy, "HEAD / HTTP/1.1\n\n").await, "HTTP/1.1 407");
+        open.push(proxy);
+    }
+    // None was closed to make room.
+    assert_has(&exchange(&mut open[0], "HEAD / HTTP/1.1\n\n").await, "HTTP/1.1 407");
+    assert_eq!(finish(child).await.status, 0);
 }

@@ -35,6 +35,7 @@ async fn drive(expected: &str, paths: &[&str], client: impl Fn(&mut Command) -> 
         command.env("NO_PROXY", "localhost,127.0.0.1");
         let ran = ran(client(&mut command).arg(site.url_as(host, ""))).await;
         assert_eq!((ran.status, ran.stdout.trim()), (0, expected), "{ran:?}");
+        assert!(!ran.stderr.contains("no request was signed"), "{ran:?}");
 
         let (mut seen, mut nonces) = (Vec::new(), HashSet::new());
         for arrival in site.arrivals() {
@@ -62,8 +63,8 @@ async fn curl() {
 
 #[tokio::test]
 #[ignore = "needs .ci/agents"]
-async fn pythons_urllib_requests_and_httpx() {
-    for library in ["urllib", "requests", "httpx"] {
+async fn pythons_urllib_requests_httpx_and_pycurl() {
+    for library in ["urllib", "requests", "httpx", "pycurl"] {
         let (python, script) = (installed("bin/python"), script("agent.py"));
         drive("arrived order", &HOPS, |it| it.arg(&python).arg(&script).arg(library)).await;
     }
@@ -75,6 +76,85 @@ async fn fetch_in_the_systems_node_and_in_one_that_reads_proxy_variables() {
     for node in ["node".into(), installed("bin/node24")] {
         drive("arrived order", &HOPS, |it| it.arg(&node).arg(script("agent.mjs"))).await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs .ci/agents"]
+async fn fetch_with_a_newer_undici_than_nodes_own() {
+    for way in ["fetch-after-undici", "undici"] {
+        drive("arrived order", &HOPS, |it| node(it, "libraries.cjs").arg(way)).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs .ci/agents"]
+async fn an_axios_that_applies_the_proxy_as_node_does_too() {
+    drive("arrived order", &HOPS, |it| node(it, "libraries.cjs").arg("axios")).await;
+}
+
+fn node<'a>(command: &'a mut Command, name: &str) -> &'a mut Command {
+    command
+        .env("NODE_PATH", installed("node_modules"))
+        .arg(installed("bin/node24"))
+        .arg(script(name))
+}
+
+#[tokio::test]
+#[ignore = "needs .ci/agents"]
+async fn wget() {
+    let line = "wget -qO- $0/start; wget -qO- $0/start && wget -qO- --post-data ' order' $0/echo";
+    drive("arrived order", &HOPS, |it| it.args(["sh", "-c", line])).await;
+}
+
+#[tokio::test]
+#[ignore = "needs .ci/agents"]
+async fn npm_with_a_cafile_of_its_own() {
+    // The site is no registry, and answers 404. Through a proxy, npm cannot call an IP address.
+    let line = "echo cafile=$PWD/ca.pem > npmrc; npm ping --userconfig npmrc --cache . \
+                --no-update-notifier --fetch-retries 0 --registry ${0%%:*}://localhost:${0##*:} 2>&1 | grep -o E404";
+    drive("E404", &["/-/ping"], |it| it.args(["sh", "-c", line])).await;
+}
+
+#[tokio::test]
+#[ignore = "needs .ci/agents"]
+async fn javas_two_clients_and_go_by_their_recipes() {
+    for client in ["HttpClient", "HttpURLConnection"] {
+        drive("arrived order", &HOPS, |it| it.arg("java").arg(script("Agent.java")).arg(client))
+            .await;
+    }
+    drive("arrived order", &HOPS, |it| it.args(["go", "run"]).arg(script("agent.go"))).await;
+}
+
+#[tokio::test]
+#[ignore = "needs .ci/agents"]
+async fn grpc_without_tls_is_signed_or_left_alone() {
+    let folder = Folder::new();
+    for (flags, expected) in [("", "signed\n"), ("--no-proxy localhost", "unsigned\n")] {
+        let mut command = command(&folder, &format!("{BOT} {flags} --"));
+        let ran = ran(command.arg(installed("bin/python")).arg(script("local_grpc.py"))).await;
+        assert_eq!(ran.stdout, expected, "{ran:?}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs .ci/agents"]
+async fn a_local_browser_and_a_local_site_are_reached_directly_if_so_told() {
+    let folder = Folder::new();
+    let site = Site::start_with(&folder, Options { plain: true, ..Options::default() }).await;
+    let next = NextProxy::start(&site).await;
+    let direct = || {
+        let mut command = command(&folder, &format!("{BOT} --no-proxy 127.0.0.1 --"));
+        command.env("ALL_PROXY", &next.url);
+        command
+    };
+    let browser = ran(node(&mut direct(), "local_browser.cjs")).await;
+    assert_eq!(browser.stdout, "42\n", "{browser:?}");
+
+    let url = site.url_as("127.0.0.1", "");
+    ran(direct().arg("node").arg(script("agent.mjs")).arg(&url)).await;
+    ran(node(&mut direct(), "libraries.cjs").args(["undici", &url])).await;
+    let arrivals = site.arrivals();
+    assert!(arrivals.len() == 2 * HOPS.len() && arrivals.iter().all(|it| it.is_unsigned()));
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@
 
 mod child;
 mod clients;
+mod connections;
 mod guards;
 mod next_proxy;
 mod running;

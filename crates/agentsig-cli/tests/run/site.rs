@@ -39,6 +39,7 @@ pub(crate) struct Site {
     pub(crate) port: u16,
     pub(crate) ca: TestCa,
     scheme: &'static str,
+    max_streams: u32,
     arrivals: Arc<Mutex<Vec<Arrival>>>,
 }
 
@@ -46,6 +47,7 @@ pub(crate) struct Site {
 pub(crate) struct Options {
     pub(crate) plain: bool,
     pub(crate) http1_only: bool,
+    pub(crate) max_streams: Option<u32>,
     pub(crate) certificate: Option<Certificate>,
     /// Refuses whatever is not signed with a nonce that it has issued.
     pub(crate) challenges: bool,
@@ -87,6 +89,7 @@ impl Site {
             port: listener.local_addr().unwrap().port(),
             ca: TestCa::new(),
             scheme: if options.plain { "http" } else { "https" },
+            max_streams: options.max_streams.unwrap_or(200),
             arrivals: Arc::default(),
         };
         folder.write("ca.pem", site.ca.pem());
@@ -152,6 +155,8 @@ impl Site {
     async fn converse(self, tcp: TcpStream, tls: Option<TlsAcceptor>, app: Router) -> Option<()> {
         tcp.set_nodelay(true).ok()?;
         let connection = tcp.peer_addr().ok()?.port();
+        let mut http = auto::Builder::new(TokioExecutor::new());
+        http.http2().max_concurrent_streams(self.max_streams);
         let service = hyper::service::service_fn(move |request: Request<Incoming>| {
             let ((head, body), app, site) = (request.into_parts(), app.clone(), self.clone());
             async move {
@@ -161,7 +166,6 @@ impl Site {
                 Ok::<_, Infallible>(response)
             }
         });
-        let http = auto::Builder::new(TokioExecutor::new());
         let served = match tls {
             Some(tls) => {
                 let stream = TokioIo::new(tls.accept(tcp).await.ok()?);

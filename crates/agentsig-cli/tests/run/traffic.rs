@@ -242,3 +242,32 @@ async fn a_large_download_passes_in_little_memory() {
     let peak_kib: usize = peak.trim_end_matches("kB").trim().parse().unwrap();
     assert!(received == SIZE && peak_kib < 64 << 10, "{received} bytes in {peak_kib} KiB");
 }
+
+#[tokio::test]
+async fn a_target_to_which_node_gave_the_proxys_port_goes_to_the_port_in_host() {
+    let folder = Folder::new();
+    let site = Site::start(&folder).await;
+    let proxy = Running::start(&folder, "").await;
+    let ours = proxy.printed["AGENTSIG_PROXY"].rsplit(':').next().unwrap();
+    for (host, status) in [("127.0.0.1", "421"), ("localhost", "200")] {
+        let head = format!("GET https://localhost:{ours}/ HTTP/1.1\nHost: {host}:{}", site.port);
+        let request = format!("{head}\n{}\n", proxy.authorization());
+        assert_has(
+            &exchange(&mut proxy.connect().await, &request).await,
+            &format!("HTTP/1.1 {status}"),
+        );
+    }
+    assert_eq!(site.arrival().agent(), BOT_ID);
+}
+
+#[tokio::test]
+async fn a_target_beyond_ascii_is_escaped_and_signed() {
+    let folder = Folder::new();
+    let site = Site::start(&folder).await;
+    let proxy = Running::start(&folder, "").await;
+    exchange(&mut proxy.tls_tunnel("localhost", site.port).await, "GET /é%20?q=é HTTP/1.1\n\n")
+        .await;
+    let arrival = site.arrival();
+    assert_eq!(arrival.agent(), BOT_ID);
+    assert_eq!(arrival.head.uri.path_and_query().unwrap(), "/%C3%A9%20?q=%C3%A9");
+}

@@ -14,6 +14,7 @@ use rustls::pki_types::CertificateDer;
 use tempfile::TempDir;
 
 use super::authority::Authority;
+use super::hosts::Host;
 use super::password::{Password, USER};
 
 const PROXY_VARIABLES: [&str; 6] =
@@ -34,7 +35,7 @@ const TRUST_VARIABLES: [&str; 10] = [
 const NODE_FETCH: &str = include_str!("node_fetch.cjs");
 
 /// The proxy's address, its password and its certificates. The files go when this is dropped, and
-/// none of them holds a secret.
+/// none of them holds a secret of ours.
 pub struct Access {
     address: SocketAddr,
     password: Password,
@@ -73,16 +74,34 @@ impl Access {
         ]
     }
 
-    pub(super) fn configure(&self, command: &mut Command) -> Result<()> {
+    /// `direct` has the hosts that the program is to reach without the proxy, and `opens_all` says
+    /// that it meets no certificate but ours.
+    pub(super) fn configure(
+        &self,
+        command: &mut Command,
+        direct: &[Host],
+        opens_all: bool,
+    ) -> Result<()> {
         // Python reads these names in any letter case.
         for (name, _) in env::vars_os().filter(|(name, _)| name.eq_ignore_ascii_case("no_proxy")) {
             command.env_remove(name);
+        }
+        if !direct.is_empty() {
+            let list = Vec::from_iter(direct.iter().flat_map(spellings)).join(",");
+            command.envs([("no_proxy", &list), ("NO_PROXY", &list)]);
         }
         let url = format!("http://{USER}:{}@{}", self.password.reveal(), self.address);
         command.envs(PROXY_VARIABLES.map(|name| (name, &url))).envs(self.variables());
         for name in TRUST_VARIABLES {
             command.env(name, self.trust_file(name)?);
         }
+        // These take the place of a `cafile` in npm's files, which unopened hosts may need.
+        for name in ["npm_config_cafile", "NPM_CONFIG_CAFILE"] {
+            if opens_all || env::var_os(name).is_some() {
+                command.env(name, self.trust_file(name)?);
+            }
+        }
+        command.env("SYSTEM_WGETRC", self.wgetrc()?);
 
         let preload = write(&self.folder, "node-fetch.cjs", NODE_FETCH)?;
         let preload = preload.to_string_lossy().replace('\\', r"\\").replace('"', r#"\""#);
@@ -91,6 +110,20 @@ impl Access {
         options.push(env::var_os("NODE_OPTIONS").unwrap_or_default());
         command.env("NODE_OPTIONS", options).env("NODE_USE_ENV_PROXY", "1");
         Ok(())
+    }
+
+    /// The system's settings for wget, and our authority. With GnuTLS, no variable names that.
+    fn wgetrc(&self) -> Result<PathBuf> {
+        let system = env::var_os("SYSTEM_WGETRC").unwrap_or_else(|| "/etc/wgetrc".into());
+        let system = std::fs::read_to_string(system).unwrap_or_default();
+        let path = self.folder.path().join("wgetrc");
+        // They may hold a password.
+        agentsig::file::create_private(
+            &path,
+            &format!("{system}\nca_certificate = {}\n", self.bundle.display()),
+        )
+        .with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(path)
     }
 
     /// A program keeps trusting what the variable named before.
@@ -105,6 +138,12 @@ impl Access {
             None => Ok(self.bundle.clone()),
         }
     }
+}
+
+/// A host as `NO_PROXY` lists it. Clients differ on whether an IPv6 address has its brackets there.
+fn spellings(host: &Host) -> impl Iterator<Item = String> {
+    let whole = host.to_string();
+    whole.ends_with(']').then(|| host.name().to_owned()).into_iter().chain([whole])
 }
 
 fn write(folder: &TempDir, name: &str, contents: &str) -> Result<PathBuf> {

@@ -43,7 +43,7 @@ pub(super) fn of_error(host: impl Display, error: BoxError) -> Response<Body> {
         _ => StatusCode::BAD_GATEWAY,
     };
     let error = anyhow!(error);
-    let cause = describe(&error).replace("client error (Connect): ", "");
+    let cause = describe(&error);
     match tls::advice(&error) {
         Some(advice) => {
             reported(status, host, format_args!("{cause}: the server's {advice} as --extra-ca"))

@@ -1,4 +1,4 @@
-//! The hosts that `--only`, a tunnel and a request name.
+//! The hosts that a flag, a tunnel and a request name.
 
 use std::fmt;
 use std::str::FromStr;

@@ -3,40 +3,44 @@
 
 mod authority;
 mod child;
-mod door;
 mod environment;
 mod failure;
 mod hosts;
 mod password;
+mod pool;
 mod relay;
 mod route;
+mod server;
 #[cfg(unix)]
 mod signals;
-mod sites;
 
 use std::ffi::OsString;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use agentsig::Signer;
-use agentsig::sign::{AnySigner, Scope};
+use agentsig::sign::{AnySigner, OutgoingRequest, Scope, SignError};
 use agentsig_config::internal::files;
 use anyhow::{Context, Result, ensure};
+use http::HeaderMap;
+use http::header::CONTENT_TYPE;
 
 use self::authority::Authority;
-use self::door::{Door, IDLE_TIMEOUT};
 pub use self::environment::Access;
 pub use self::hosts::Host;
 use self::password::Password;
+use self::pool::Pool;
 use self::relay::Relay;
 use self::route::Route;
-use self::sites::Sites;
+use self::server::{IDLE_TIMEOUT, Server};
 use crate::listener::{Limits, Listener};
 use crate::shutdown::Shutdown;
 
 /// What to sign, and how.
-pub struct Settings {
+pub struct SigningOptions {
     /// Signs each request.
     pub signer: AnySigner,
     /// An address on loopback. Default: any free port.
@@ -52,13 +56,15 @@ pub struct Settings {
 /// A running signing proxy.
 pub struct SigningProxy {
     access: Access,
+    opens_all: bool,
+    has_signed: Arc<AtomicBool>,
     _running: Shutdown,
 }
 
 impl SigningProxy {
-    /// Checks the settings, and serves until it is dropped.
-    pub async fn start(settings: Settings) -> Result<Self> {
-        let Settings { signer, listen, only, extra_ca, allow_http } = settings;
+    /// Checks the options, and serves until it is dropped.
+    pub async fn start(options: SigningOptions) -> Result<Self> {
+        let SigningOptions { signer, listen, only, extra_ca, allow_http } = options;
         let address = listen.unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
         ensure!(
             address.ip().is_loopback(),
@@ -75,18 +81,30 @@ impl SigningProxy {
             extra.extend(files::certificates(path)?);
         }
         let route = Route::from_environment(&extra)?;
-        let relay = Relay::new(signer, Sites::new(route.clone()), only, allow_http);
+        let (opens_all, has_signed) = (only.is_empty(), Arc::<AtomicBool>::default());
+        let signer = AnySigner::new(Noting { signer, has_signed: has_signed.clone() });
+        let relay = Relay::new(signer, Pool::new(route.clone()), only, allow_http);
         let authority = Authority::new().context("cannot make a certificate authority")?;
         let password = Password::generate();
 
-        let limits = Limits { idle_timeout: IDLE_TIMEOUT, ..Limits::default() };
+        // The limit on open files is the only one.
+        let max_connections = const { NonZeroU32::new(1 << 20).unwrap() };
+        let limits = Limits { max_connections, idle_timeout: IDLE_TIMEOUT, ..Limits::default() };
         let listener = Listener::bind(address, None, limits).await?;
         let access = Access::new(listener.address()?, password.clone(), &authority, &extra)?;
         let mut running = Shutdown::default();
         let stopping = running.stopping();
-        let door = Arc::new(Door { password, authority, route, relay, stopping: stopping.clone() });
-        running.spawn(listener.run(move |request, _| door.clone().answer(request), stopping));
-        Ok(Self { access, _running: running })
+        let port = listener.address()?.port();
+        let server = Arc::new(Server {
+            port,
+            password,
+            authority,
+            route,
+            relay,
+            stopping: stopping.clone(),
+        });
+        running.spawn(listener.run(move |request, _| server.clone().answer(request), stopping));
+        Ok(Self { access, opens_all, has_signed, _running: running })
     }
 
     /// What a client needs in order to use it.
@@ -94,10 +112,58 @@ impl SigningProxy {
         &self.access
     }
 
-    /// Runs a program that is set up to use the proxy, and gives its status as a shell would.
-    pub async fn run(self, program: &OsString, arguments: &[OsString]) -> Result<u8> {
+    /// Runs a program that is set up to use the proxy for all hosts but the `direct` ones, and gives
+    /// its status as a shell would.
+    pub async fn run(
+        self,
+        program: &OsString,
+        arguments: &[OsString],
+        direct: &[Host],
+    ) -> Result<u8> {
         let mut command = tokio::process::Command::new(program);
-        self.access.configure(command.args(arguments).as_std_mut())?;
-        child::run(command).await
+        let opens_all = self.opens_all && direct.is_empty();
+        self.access.configure(command.args(arguments).as_std_mut(), direct, opens_all)?;
+        let status = child::run(command).await?;
+        self.end();
+        Ok(status)
     }
+
+    /// Serves clients that something else starts, until `stopped`.
+    pub async fn serve_until(self, stopped: impl Future) {
+        child::raise_file_limit();
+        stopped.await;
+        self.end();
+    }
+
+    fn end(self) {
+        if !self.has_signed.load(Ordering::Relaxed) {
+            crate::log::message(
+                "agentsig run: no request was signed; a client that ignores the proxy's variables \
+                 goes straight to the site",
+            );
+        }
+    }
+}
+
+/// A signer that notes whether it has ever added a signature.
+struct Noting {
+    signer: AnySigner,
+    has_signed: Arc<AtomicBool>,
+}
+
+impl Signer for Noting {
+    async fn sign(&self, request: &mut OutgoingRequest<'_>) -> Result<(), SignError> {
+        let before = request.view().headers().len();
+        self.signer.sign(request).await?;
+        self.has_signed.fetch_or(request.view().headers().len() > before, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn wrapped(&self) -> Option<&impl Signer> {
+        Some(&self.signer)
+    }
+}
+
+fn is_grpc(headers: &HeaderMap) -> bool {
+    headers.get(CONTENT_TYPE).is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
 }

@@ -9,9 +9,7 @@ use agentsig::tower::SignLayer;
 use agentsig::{BoxError, Origin, Signer};
 use anyhow::Result;
 use bytes::Bytes;
-use http::header::{
-    ALT_SVC, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, EXPECT, HOST, TE, TRANSFER_ENCODING,
-};
+use http::header::{ALT_SVC, CONTENT_LENGTH, EXPECT, HOST, TE, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Request, Response, StatusCode, Uri, Version};
@@ -19,13 +17,13 @@ use http_body::Body as HttpBody;
 use http_body_util::{BodyExt, Collected, Full, LengthLimitError, Limited};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
-use hyper_util::client::legacy;
+use percent_encoding::{AsciiSet, utf8_percent_encode};
 use tower::util::MapResponse;
 use tower::{Layer, ServiceExt};
 
 use super::failure::{self, refusal, reported};
 use super::hosts::{self, Host};
-use super::sites::Sites;
+use super::pool::{Lost, OnNewConnection, Pool};
 use crate::hops;
 use crate::reply::{Body, boxed};
 
@@ -34,13 +32,16 @@ const MAX_HELD_BYTES: usize = 2 << 20;
 /// How long a gRPC stream that must be covered has to end. Other bodies are held before the layer.
 const GRPC_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// How often a request is sent that the site keeps turning away unread.
+const MAX_TRIES: usize = 5;
+
 /// Boxed, because the compiler cannot see through the services' bounds that it is `Send`.
-type Attempt = Pin<Box<dyn Future<Output = Result<Response<Body>, BoxError>> + Send>>;
+type Exchange = Pin<Box<dyn Future<Output = Result<Response<Body>, BoxError>> + Send>>;
 
 pub(super) struct Relay {
     layer: SignLayer,
     needs_body: bool,
-    sites: Sites,
+    pool: Pool,
     only: Vec<Host>,
     allow_http: bool,
     http_warning: Once,
@@ -54,12 +55,12 @@ pub(super) struct Destination {
 }
 
 impl Relay {
-    pub(super) fn new(signer: AnySigner, sites: Sites, only: Vec<Host>, allow_http: bool) -> Self {
+    pub(super) fn new(signer: AnySigner, pool: Pool, only: Vec<Host>, allow_http: bool) -> Self {
         let needs_body = signer.needs_body();
         let layer =
             SignLayer::new(signer).max_body_bytes(MAX_HELD_BYTES).body_timeout(GRPC_TIMEOUT);
         let layer = if allow_http { layer.dangerous_allow_http() } else { layer };
-        Self { layer, needs_body, sites, only, allow_http, http_warning: Once::new() }
+        Self { layer, needs_body, pool, only, allow_http, http_warning: Once::new() }
     }
 
     pub(super) fn signs_for(&self, host: &Host) -> bool {
@@ -113,46 +114,49 @@ impl Relay {
         let size = body.size_hint();
         let is_small = size.upper().is_some_and(|size| size <= MAX_HELD_BYTES as u64);
         // A gRPC stream may be waiting for a response, so the layer reads it under a time limit.
-        let media_type = head.headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes);
-        let is_grpc = media_type.is_some_and(|it| it.starts_with(b"application/grpc"));
+        let is_grpc = super::is_grpc(&head.headers);
         if !(is_small || to.signed && self.needs_body && !is_grpc) {
             // hyper would drop the body of a GET whose length it is not told.
             if size.exact().is_none() {
                 head.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
             }
-            return self.attempt(to, head, boxed(body)).await;
+            return self.exchange(to, head, boxed(body)).await;
         }
         let Some(body) = hold(body).await? else {
             let why = "the signature must cover the body, which is over 2 MiB";
             return Ok(reported(StatusCode::PAYLOAD_TOO_LARGE, to.origin.authority(), why));
         };
         if body.trailers().is_some() {
-            return self.attempt(to, head, boxed(body)).await;
+            return self.exchange(to, head, boxed(body)).await;
         }
         let body: Full<Bytes> = body.to_bytes().into();
-        let spare = head.method.is_safe().then(|| head.clone());
-        match (self.attempt(to, head, boxed(body.clone())).await, spare) {
-            // A site may close a kept connection just as we use it, and the agent's own client,
-            // which would have tried again, cannot tell that this is what happened.
-            (Err(error), Some(head)) if is_lost_connection(&error) => {
-                self.attempt(to, head, boxed(body)).await
+        // A site may close a kept connection just as we use it, and the agent's own client, which
+        // would have tried again, cannot tell that this is what happened.
+        let (mut tries, mut may_repeat) = (0, head.method.is_safe());
+        loop {
+            let result = self.exchange(to, head.clone(), boxed(body.clone())).await;
+            tries += 1;
+            match result.as_ref().err().and_then(|error| error.downcast_ref::<Lost>()) {
+                Some(lost) if lost.is_unprocessed && tries < MAX_TRIES => {}
+                Some(_) if may_repeat => may_repeat = false,
+                _ => return result,
             }
-            (result, _) => result,
+            // However few requests a site takes on one connection, it takes the first.
+            if tries > 1 {
+                head.extensions.insert(OnNewConnection);
+            }
         }
     }
 
-    fn attempt(&self, to: &Destination, head: Parts, body: Body) -> Attempt {
+    fn exchange(&self, to: &Destination, head: Parts, body: Body) -> Exchange {
         let request = Request::from_parts(head, body);
         match to.signed {
             true => {
-                let signing = self.layer.layer(self.sites.clone());
-                let boxing = |it: Response<agentsig::tower::Body<Incoming>>| it.map(boxed);
+                let signing = self.layer.layer(self.pool.clone());
+                let boxing = |it: Response<agentsig::tower::Body<Body>>| it.map(boxed);
                 Box::pin(MapResponse::new(signing, boxing).oneshot(request))
             }
-            false => {
-                let response = self.sites.send(request);
-                Box::pin(async { Ok(response.await?.map(boxed)) })
-            }
+            false => Box::pin(self.pool.clone().send(request)),
         }
     }
 }
@@ -168,8 +172,11 @@ async fn hold(body: Incoming) -> Result<Option<Collected<Bytes>>, BoxError> {
     }
 }
 
-fn is_lost_connection(error: &BoxError) -> bool {
-    error.downcast_ref::<legacy::Error>().is_some_and(|error| !error.is_connect())
+/// hyper undoes one `chunked`. Any other coding would reach the agent with no label.
+fn has_other_coding(response: &Response<Body>) -> bool {
+    let codings = hops::tokens(response.headers(), &TRANSFER_ENCODING);
+    let mut codings = codings.skip_while(|coding| coding.is_empty() || coding == "identity");
+    codings.next().is_some_and(|first| first != "chunked" || codings.next().is_some())
 }
 
 /// Turns the head that the agent sent to us into one for the site, without the proxy's password.
@@ -187,12 +194,19 @@ fn readdress(head: &mut Parts, to: &Destination, is_websocket: bool) -> Result<(
         hops::set_websocket(headers);
     } else if takes_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
-        headers.insert(CONNECTION, HeaderValue::from_static("te"));
     }
     let mut uri = to.root.clone().into_parts();
-    uri.path_and_query =
-        head.uri.path_and_query().cloned().or(Some(PathAndQuery::from_static("/")));
-    (head.uri, head.version) = (Uri::from_parts(uri)?, Version::HTTP_11);
+    let target = head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
+    // Only ASCII can be signed. A browser would have escaped the rest in this way.
+    uri.path_and_query = Some(match to.signed && !target.as_str().is_ascii() {
+        true => utf8_percent_encode(target.as_str(), &AsciiSet::EMPTY).to_string().parse()?,
+        false => target,
+    });
+    // Without TLS, only the agent knows that a site speaks HTTP/2, and it may speak nothing else.
+    if head.version != Version::HTTP_2 || to.origin.scheme() == "https" {
+        head.version = Version::HTTP_11;
+    }
+    head.uri = Uri::from_parts(uri)?;
     head.extensions.clear();
     Ok(())
 }
@@ -202,6 +216,10 @@ fn bring_back(
     client: Option<OnUpgrade>,
     host: &str,
 ) -> Response<Body> {
+    if !response.body().is_end_stream() && has_other_coding(&response) {
+        let why = "the site used a transfer coding other than chunked";
+        return reported(StatusCode::BAD_GATEWAY, host, why);
+    }
     let client = client.filter(|_| hops::is_websocket(response.headers()));
     hops::prepare_response(response.headers_mut());
     // It invites the client to reach the site by a way that does not lead through here.

@@ -8,35 +8,45 @@ use std::time::Duration;
 
 use agentsig::BoxError;
 use anyhow::{Context as _, Result, anyhow, ensure};
+use http::Uri;
 use http::uri::Scheme;
-use http::{HeaderValue, Uri};
 use hyper::rt::{Read, ReadBufCursor, Write};
 use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
 use hyper_util::client::legacy::connect::proxy::Tunnel;
-use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
-use hyper_util::client::proxy::matcher::Matcher;
+use hyper_util::client::legacy::connect::{Connection, HttpConnector};
+use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
 use rustls::pki_types::CertificateDer;
 use tokio::net::TcpStream;
-use tower::ServiceExt;
-use tower::timeout::Timeout;
-use tower::util::BoxCloneSyncService;
+use tower::{ServiceExt, service_fn};
 
 use super::hosts::Host;
 use crate::tls;
 
 /// For the name, TCP, the next proxy's answer and TLS together. The connectors limit only TCP.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) type Connector = BoxCloneSyncService<Uri, MaybeHttpsStream<Link>, BoxError>;
+type Stream = MaybeHttpsStream<TokioIo<TcpStream>>;
+
+/// What a connection may speak.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Offer {
+    /// The version of HTTP that the site chooses.
+    Either,
+    /// HTTP/2 without TLS, where there is no way to ask.
+    Http2,
+    /// HTTP/1.1, since few sites take a WebSocket over HTTP/2.
+    WebSocket,
+}
 
 #[derive(Clone)]
 pub(super) struct Route {
     tcp: HttpConnector,
+    /// It offers no protocol, which means HTTP/1.1.
     tls: Arc<ClientConfig>,
+    tls_with_http2: Arc<ClientConfig>,
     proxies: Arc<Matcher>,
-    always_tunnels: bool,
 }
 
 impl Route {
@@ -48,50 +58,53 @@ impl Route {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
+        // For the connections that are not pinged.
+        tcp.set_keepalive(Some(Duration::from_secs(30)));
+        tcp.set_keepalive_interval(Some(Duration::from_secs(10)));
         // It is shared among a host's addresses, so that a dead one leaves time for the next.
         tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
         let tls =
             tls::verifying(extra_ca.to_vec()).context("cannot load the authorities to trust")?;
-        Ok(Self { tcp, tls: tls.into(), proxies: proxies.build().into(), always_tunnels: false })
+        let mut with_http2 = tls.clone();
+        with_http2.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(Self {
+            tcp,
+            tls: tls.into(),
+            tls_with_http2: with_http2.into(),
+            proxies: proxies.build().into(),
+        })
     }
 
-    /// Asks a proxy for a tunnel even for http, as a WebSocket must.
-    pub(super) fn always_tunnelling(self) -> Self {
-        Self { always_tunnels: true, ..self }
-    }
-
-    /// Speaks TLS to https sites, checks their certificates, and offers them these protocols.
-    pub(super) fn with_tls(self, protocols: &[&[u8]]) -> Connector {
-        let mut tls = ClientConfig::clone(&self.tls);
-        tls.alpn_protocols = protocols.iter().map(|it| it.to_vec()).collect();
-        Connector::new(Timeout::new(HttpsConnector::from((self, tls)), CONNECT_TIMEOUT))
+    /// A connection to `site`, with TLS and a checked certificate for https, and whether it speaks HTTP/2.
+    pub(super) async fn connect(&self, site: &Uri, offer: Offer) -> Result<(Link, bool), BoxError> {
+        let tls = if offer == Offer::Either { &self.tls_with_http2 } else { &self.tls };
+        let (route, is_proxy) = (self.clone(), self.proxy_that_reads(site, offer).is_some());
+        let reach = service_fn(move |site| route.clone().reach(site, is_proxy));
+        let stream = HttpsConnector::from((reach, tls.clone())).oneshot(site.clone()).await?;
+        let is_http2 = offer == Offer::Http2 || stream.connected().is_negotiated_h2();
+        Ok((Link(stream), is_http2))
     }
 
     /// A connection for bytes that we do not look at.
-    pub(super) async fn tunnel(&self, host: &Host) -> Result<Link, BoxError> {
-        let site: Uri = format!("https://{host}").parse()?;
-        Timeout::new(self.clone(), CONNECT_TIMEOUT).oneshot(site).await
+    pub(super) async fn tunnel(&self, host: &Host) -> Result<Stream, BoxError> {
+        let reach = self.clone().reach(format!("https://{host}").parse()?, false);
+        tokio::time::timeout(CONNECT_TIMEOUT, reach)
+            .await
+            .map_err(|_| "timed out while connecting")?
     }
 
-    /// The next proxy's password, if the request for `site` is made to that proxy itself.
-    pub(super) fn password_in_request(&self, site: &Uri) -> Option<HeaderValue> {
-        if self.tunnels_to(site) {
-            None
-        } else {
-            self.proxies.intercept(site)?.basic_auth().cloned()
-        }
+    /// The next proxy, if requests for `site` are made to it and not through a tunnel. Many proxies
+    /// refuse a tunnel to port 80.
+    pub(super) fn proxy_that_reads(&self, site: &Uri, offer: Offer) -> Option<Intercept> {
+        let is_plain = offer == Offer::Either && site.scheme() == Some(&Scheme::HTTP);
+        is_plain.then(|| self.proxies.intercept(site))?
     }
 
-    /// Many proxies refuse a tunnel to port 80.
-    fn tunnels_to(&self, site: &Uri) -> bool {
-        self.always_tunnels || site.scheme() != Some(&Scheme::HTTP)
-    }
-
-    async fn connect(self, site: Uri) -> Result<Link, BoxError> {
+    async fn reach(self, site: Uri, is_proxy: bool) -> Result<Stream, BoxError> {
         let Some(proxy) = self.proxies.intercept(&site) else {
-            return Ok(Link { stream: self.tcp.oneshot(site).await?.into(), is_proxy: false });
+            return Ok(self.tcp.oneshot(site).await?.into());
         };
-        let (is_proxy, address) = (!self.tunnels_to(&site), proxy.uri().clone());
+        let address = proxy.uri().clone();
         let connector = HttpsConnector::from((self.tcp, self.tls));
         let stream = if is_proxy {
             connector.oneshot(address.clone()).await
@@ -104,7 +117,7 @@ impl Route {
         };
         let failed =
             |error: BoxError| anyhow!(error).context(format!("through the proxy {address}"));
-        Ok(Link { stream: stream.map_err(failed)?, is_proxy })
+        Ok(stream.map_err(failed)?)
     }
 }
 
@@ -127,31 +140,9 @@ fn proxy_in(names: [&str; 4]) -> Result<String> {
     Ok(url)
 }
 
-impl tower::Service<Uri> for Route {
-    type Response = Link;
-    type Error = BoxError;
-    type Future = Pin<Box<dyn Future<Output = Result<Link, BoxError>> + Send>>;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, site: Uri) -> Self::Future {
-        Box::pin(self.clone().connect(site))
-    }
-}
-
-/// A connection that tells hyper whether a proxy reads its requests, and so needs whole URLs.
-pub(super) struct Link {
-    stream: MaybeHttpsStream<TokioIo<TcpStream>>,
-    is_proxy: bool,
-}
-
-impl Connection for Link {
-    fn connected(&self) -> Connected {
-        Connected::new().proxy(self.is_proxy)
-    }
-}
+/// A connection to a site. Many end TLS without `close_notify`, which is taken as a plain end: hyper
+/// still notices a body that is shorter than it said.
+pub(super) struct Link(MaybeHttpsStream<Stream>);
 
 impl Read for Link {
     fn poll_read(
@@ -159,7 +150,10 @@ impl Read for Link {
         cx: &mut Context<'_>,
         buf: ReadBufCursor<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buf)
+        Pin::new(&mut self.0).poll_read(cx, buf).map(|read| match read {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
+            read => read,
+        })
     }
 }
 
@@ -169,7 +163,7 @@ impl Write for Link {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, buf)
+        Pin::new(&mut self.0).poll_write(cx, buf)
     }
 
     fn poll_write_vectored(
@@ -177,18 +171,18 @@ impl Write for Link {
         cx: &mut Context<'_>,
         bufs: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
+        Pin::new(&mut self.0).poll_write_vectored(cx, bufs)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        self.0.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(cx)
+        Pin::new(&mut self.0).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
+        Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }

@@ -17,6 +17,20 @@ if library == "urllib":
     strict = ssl.create_default_context()
     strict.verify_flags |= ssl.VERIFY_X509_STRICT
     echo = urlopen(f"{site}/echo", b"order", context=strict).read()
+elif library == "pycurl":
+    import os
+
+    import pycurl
+
+    curl = pycurl.Curl()
+    curl.setopt(pycurl.CAINFO, os.environ["AGENTSIG_CA_FILE"])
+    curl.setopt(pycurl.FOLLOWLOCATION, True)
+    curl.setopt(pycurl.URL, f"{site}/start")
+    curl.perform_rb()
+    page = curl.perform_rb()
+    curl.setopt(pycurl.URL, f"{site}/echo")
+    curl.setopt(pycurl.POSTFIELDS, "order")
+    echo = curl.perform_rb()
 else:
     module = __import__(library)
     client = module.Session() if library == "requests" else module.Client(follow_redirects=True, timeout=None)

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use http::header::PROXY_AUTHENTICATE;
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::header::{HOST, PROXY_AUTHENTICATE};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Uri, Version};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
@@ -29,7 +29,8 @@ const TUNNEL_TIMEOUT: Duration = Duration::from_secs(600);
 /// The first byte of a TLS handshake, and of no HTTP request.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-pub(super) struct Door {
+pub(super) struct Server {
+    pub(super) port: u16,
     pub(super) password: Password,
     pub(super) authority: Authority,
     pub(super) route: Route,
@@ -37,8 +38,8 @@ pub(super) struct Door {
     pub(super) stopping: Stopping,
 }
 
-impl Door {
-    pub(super) async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
+impl Server {
+    pub(super) async fn answer(self: Arc<Self>, mut request: Request<Incoming>) -> Response<Body> {
         if !self.password.is_in(request.headers()) {
             let status = StatusCode::PROXY_AUTHENTICATION_REQUIRED;
             let mut response = refusal(status, "the proxy's password is missing or wrong");
@@ -49,6 +50,9 @@ impl Door {
         if request.method() == Method::CONNECT {
             return self.connect(request).await;
         }
+        restore_port(&mut request, self.port);
+        // The version in which a client speaks to its proxy says nothing of the site.
+        *request.version_mut() = request.version().min(Version::HTTP_11);
         let named = Host::of(request.uri()).zip(request.uri().scheme_str());
         match named.and_then(|(host, scheme)| self.relay.destination(scheme, &host).ok()) {
             Some(destination) => self.relay.send(&destination, request).await,
@@ -114,10 +118,28 @@ impl Door {
         let destination: Arc<Destination> = self.relay.destination(scheme, host)?.into();
         let stopping = self.stopping.clone();
         let answer = move |request| {
-            let (door, destination) = (self.clone(), destination.clone());
-            async move { door.relay.send(&destination, request).await }
+            let (server, destination) = (self.clone(), destination.clone());
+            async move { server.relay.send(&destination, request).await }
         };
         listener::serve(client, answer, TUNNEL_TIMEOUT, IDLE_TIMEOUT, stopping).await;
         Ok(())
+    }
+}
+
+/// When a library such as axios has applied the proxy, Node applies it again, and writes the proxy's
+/// port into the target. `Host` then still has the site's.
+fn restore_port<B>(request: &mut Request<B>, proxy_port: u16) {
+    let restored = || {
+        let target =
+            Host::of(request.uri()).filter(|_| request.uri().port_u16() == Some(proxy_port))?;
+        let named = request.headers().get(HOST)?.to_str().ok()?;
+        let mut uri = request.uri().clone().into_parts();
+        uri.authority = named.parse().ok();
+        Uri::from_parts(uri)
+            .ok()
+            .filter(|it| Host::of(it).is_some_and(|it| it.name() == target.name()))
+    };
+    if let Some(uri) = restored() {
+        *request.uri_mut() = uri;
     }
 }
