@@ -4,10 +4,12 @@
 mod check;
 mod discovery;
 mod files;
+mod findings;
 mod keygen;
 mod output;
 mod publish;
 mod run;
+mod schemes;
 mod serve;
 mod sign;
 mod time;
@@ -27,16 +29,20 @@ Examples:
   agentsig keygen --out agent.key
   agentsig publish directory --key agent.key
   agentsig check https://bot.example
-  agentsig sign --scheme web-bot-auth --key agent.key --agent https://bot.example $URL | curl -H @- $URL
+  agentsig sign --key agent.key --agent https://bot.example $URL | curl -H @- $URL
   agentsig run --key agent.key --agent https://bot.example -- python crawler.py
   agentsig verify request.txt
   agentsig serve --config agentsig.toml
 
 Exit status: 0 for success, 1 for a negative result, 2 for bad usage, configuration or input.";
 
-/// Signs and verifies the requests of AI agents: Web Bot Auth, ApertoID, Sigilum and AIP
+fn about() -> String {
+    let schemes = schemes::list(|about| about.title, "and");
+    format!("Signs and verifies the requests of AI agents: {schemes}")
+}
+
 #[derive(Parser)]
-#[command(name = "agentsig", version, after_help = EXAMPLES)]
+#[command(name = "agentsig", version, about = about(), after_help = EXAMPLES)]
 enum Command {
     Keygen(keygen::Keygen),
     #[command(subcommand)]

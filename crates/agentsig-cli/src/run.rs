@@ -9,11 +9,11 @@ use agentsig::Signer;
 use agentsig::sign::{AnySigner, OutgoingRequest, SignErrorKind, WhenAsked};
 use agentsig_gateway::shutdown;
 use agentsig_gateway::signing::{Host, SigningOptions, SigningProxy};
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use http::Request;
 
 use crate::output;
-use crate::sign::{Scheme, SignerFlags};
+use crate::schemes::SignerFlags;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -27,9 +27,6 @@ Exit status: the command's, or 2 if it could not be started.";
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Run {
-    /// The scheme to sign in
-    #[arg(long, value_enum, value_name = "NAME", default_value = "web-bot-auth")]
-    scheme: Scheme,
     #[command(flatten)]
     signer: SignerFlags,
     /// Sign for this host alone, and leave TLS to the others unopened. May be repeated
@@ -57,11 +54,9 @@ pub(crate) struct Run {
 
 impl Run {
     pub(crate) async fn run(self) -> Result<ExitCode> {
-        let mut signer = self.signer.signer(self.scheme)?;
+        let mut signer = self.signer.signer(&[("--only-when-asked", self.only_when_asked)])?;
         try_key(&signer).await?;
         if self.only_when_asked {
-            let applies = self.scheme == Scheme::WebBotAuth;
-            ensure!(applies, "--only-when-asked does not apply to this scheme");
             signer = AnySigner::new(WhenAsked::new(signer));
         }
         let Self { listen, only, extra_ca, dangerous_allow_http: allow_http, .. } = self;

@@ -2,14 +2,12 @@
 //! can reach the verdict.
 
 use agentsig::keys::{Algorithm, KeySet};
-use agentsig::rfc9421::Signature;
+use agentsig::rfc9421::{SIGNATURE, Signature};
 use agentsig::scheme::Validity;
 use agentsig::{Check, Reason, SignatureVerdict, UnixTime, Verifier};
 use bytes::Bytes;
-use http::{Request, Uri};
+use http::{HeaderMap, Request, Uri};
 use serde::Serialize;
-
-use super::profiles;
 
 const MILLISECONDS: &str = "milliseconds";
 /// As seconds this is in the year 5138, and as milliseconds in 1973.
@@ -204,7 +202,7 @@ async fn other_request_that_fits(
     });
     let bodies = other_bodies(request.body()).into_iter();
     let bodies = bodies.map(|(mistake, body)| (mistake, request.clone().map(|_| body)));
-    let encodings = profiles::without_der(request).map(|other| {
+    let encodings = without_der(request).map(|other| {
         let message =
             "the ECDSA signature is in ASN.1 DER; send r and s at their fixed width instead";
         (Mistake { code: "ecdsa_der", message: message.to_owned() }, other)
@@ -287,4 +285,38 @@ fn other_bodies(body: &Bytes) -> Vec<(Mistake, Bytes)> {
 
 fn header<'r>(request: &'r Request<Bytes>, name: &str) -> Option<&'r str> {
     request.headers().get(name)?.to_str().ok()
+}
+
+/// The request with its ECDSA signatures as RFC 9421 has them, if any is in ASN.1 DER.
+fn without_der(request: &Request<Bytes>) -> Option<Request<Bytes>> {
+    let (mut headers, mut changed) = (HeaderMap::new(), false);
+    for signature in Signature::parse_all(request.headers()).ok()? {
+        let raw = from_der(signature.bytes()).inspect(|_| changed = true);
+        let bytes = raw.unwrap_or_else(|| signature.bytes().to_vec());
+        let signature =
+            Signature::new(signature.label(), signature.params().clone(), bytes).ok()?;
+        signature.append_to(&mut headers).ok()?;
+    }
+    let mut request = request.clone();
+    request.headers_mut().insert(&SIGNATURE, headers.remove(&SIGNATURE)?);
+    changed.then_some(request)
+}
+
+/// `r` and `s` at their fixed width, for P-256 or P-384.
+fn from_der(der: &[u8]) -> Option<Vec<u8>> {
+    fn element(tag: u8, bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+        let (&length, rest) = bytes.strip_prefix(&[tag])?.split_first()?;
+        rest.split_at_checked(length.into())
+    }
+    let (pair, []) = element(0x30, der)? else { return None };
+    let (r, rest) = element(2, pair)?;
+    let (s, []) = element(2, rest)? else { return None };
+    let width = if r.len().max(s.len()) > 33 { 48 } else { 32 };
+    let mut raw = Vec::new();
+    for number in [r, s] {
+        let digits = number.strip_prefix(&[0]).unwrap_or(number);
+        raw.extend(std::iter::repeat_n(0, usize::checked_sub(width, digits.len())?));
+        raw.extend(digits);
+    }
+    Some(raw)
 }

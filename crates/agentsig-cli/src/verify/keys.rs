@@ -13,9 +13,9 @@ use agentsig::sigilum::parse_public_key;
 use agentsig::{KeyResolver, Resolver, UnixTime, VerifierBuilder, WebBotAuth};
 use anyhow::{Context, Result};
 use http::HeaderMap;
+use serde_json::Value;
 
-use super::profiles;
-use crate::files;
+use crate::{files, schemes};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Keys, without --config")]
@@ -98,14 +98,16 @@ impl Keys {
         self.fetched.lock().unwrap_or_else(PoisonError::into_inner).push(keys.clone());
     }
 
-    /// Lets the local keys sign as a party of plain RFC 9421 too.
+    /// Lets the local keys sign in the schemes that need keys of their own.
     pub(super) fn as_party(
         &self,
         verifier: VerifierBuilder,
         headers: &HeaderMap,
     ) -> VerifierBuilder {
-        let scheme = self.local.as_ref().and_then(|keys| profiles::local_party(keys, headers));
-        scheme.into_iter().fold(verifier, VerifierBuilder::scheme)
+        let Some(keys) = &self.local else { return verifier };
+        schemes::all()
+            .iter()
+            .fold(verifier, |verifier, it| it.with_local_keys(verifier, keys, headers))
     }
 
     /// Lets the local keys sign without `Signature-Agent` too.
@@ -137,7 +139,7 @@ impl KeyResolver for Keys {
         standing: Standing,
     ) -> Result<KeySet, ResolveError> {
         match &self.local {
-            Some(keys) if format == KeyFormat::Profile => Ok(profiles::as_profile(keys, key_id)),
+            Some(keys) if format == KeyFormat::Profile => Ok(as_profile(keys, key_id)),
             Some(keys) => Ok(keys.clone()),
             None => self
                 .resolver
@@ -184,4 +186,14 @@ impl KeyResolver for Keys {
     fn serves(&self, source: Source) -> bool {
         self.resolver.serves(source)
     }
+}
+
+/// `keys` as a profile would list them: a lone key gets the `kid` that the signature names.
+fn as_profile(keys: &KeySet, key_id: &str) -> KeySet {
+    let renamed = || {
+        let mut set: Value = serde_json::from_str(&keys.to_directory()).ok()?;
+        set.pointer_mut("/keys/0").filter(|_| keys.keys().len() == 1)?["kid"] = key_id.into();
+        KeySet::from_bytes(set.to_string()).ok()
+    };
+    renamed().unwrap_or_else(|| keys.clone())
 }

@@ -4,7 +4,6 @@ mod diagnose;
 mod fixes;
 mod keys;
 mod pasted;
-mod profiles;
 mod report;
 mod ruling;
 

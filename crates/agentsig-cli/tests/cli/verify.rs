@@ -204,3 +204,16 @@ fn doubts_and_mistakes_in_rules_and_rates_have_their_line() {
     }
     assert!(!check("").stderr.contains("warning"));
 }
+
+#[test]
+fn sign_takes_web_bot_auth_by_default() {
+    let folder = Folder::new();
+    let head = folder.head("--key agent.key --agent https://bot.example", "GET", "/");
+    assert_eq!(folder.verify(head)["scheme"], "web-bot-auth");
+}
+
+#[test]
+fn the_help_names_every_scheme() {
+    let help = Folder::new().ok("--help");
+    assert_has(&help, "Web Bot Auth, ApertoID, Sigilum, AIP, plain RFC 9421 and UCP");
+}

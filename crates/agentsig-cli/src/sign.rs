@@ -1,21 +1,18 @@
 //! `agentsig sign`
 
-mod flags;
-mod profiles;
-
 use std::path::PathBuf;
 
 use agentsig::sign::OutgoingRequest;
-use agentsig::{Signer, UnixTime};
+use agentsig::{Limits, Signer, UnixTime};
 use anyhow::{Context, Result, ensure};
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 
-pub(crate) use self::flags::{Scheme, SignerFlags};
+use crate::schemes::SignerFlags;
 use crate::{files, output, time};
 
 const EXAMPLES: &str = "\
 Examples:
-  agentsig sign --scheme web-bot-auth --key agent.key --agent https://bot.example $URL | curl -H @- $URL
+  agentsig sign --key agent.key --agent https://bot.example $URL | curl -H @- $URL
   agentsig sign --scheme apertoid --key agent.key --agent bot@example.com $URL | curl -H @- $URL
   agentsig sign --scheme sigilum --key identity.json --subject user-7 $URL | curl -H @- $URL
   agentsig sign --scheme httpsig --key acme.key --key-id acme-2026 $URL | curl -H @- $URL
@@ -27,9 +24,6 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Sign {
-    /// The scheme to sign in
-    #[arg(long, value_enum, value_name = "NAME")]
-    scheme: Scheme,
     #[command(flatten)]
     signer: SignerFlags,
     /// The method [default: GET, or POST with a body]
@@ -56,7 +50,7 @@ pub(crate) struct Sign {
 
 impl Sign {
     pub(crate) async fn run(self) -> Result<()> {
-        let signer = self.signer.signer(self.scheme)?;
+        let signer = self.signer.signer(&[])?;
         let body = self.body.as_deref().map(files::read).transpose()?;
         let (mut head, ()) = Request::new(()).into_parts();
         head.method =
@@ -68,6 +62,11 @@ impl Sign {
         let body = body.as_deref().or(signer.needs_body().then_some(&[]));
         if body.is_none() && !head.method.is_safe() {
             output::message("With no --body, the signature does not cover the body.");
+        }
+        if body.is_some_and(|body| body.len() > Limits::default().max_body_bytes) {
+            output::message(
+                "By default, a server finds a covered body of over 2 MiB too large to verify.",
+            );
         }
         let mut request = if self.dangerous_allow_http {
             OutgoingRequest::dangerous_allow_http(&mut head, body)?

@@ -1,20 +1,88 @@
-//! A Web Bot Auth directory: its keys, its signature, and which verifiers would accept it.
+//! Web Bot Auth. Its check goes through a directory's keys and signature, and says which verifiers
+//! would accept it.
 
 use agentsig::bytes::Bytes;
 use agentsig::keys::{Algorithm, KeySet, VerifyingKey};
 use agentsig::resolve::Standing;
 use agentsig::rfc9421::directory::{self, MEDIA_TYPE, WELL_KNOWN_PATH};
 use agentsig::rfc9421::{CONTENT_DIGEST, Signature};
-use agentsig::web_bot_auth::{AgentUrl, Form};
-use agentsig::{Failure, KeyResolver, Origin, RequestView, Resolver, UnixTime};
+use agentsig::sign::AnySigner;
+use agentsig::web_bot_auth::{self, AgentUrl, Form};
+use agentsig::{
+    Failure, KeyResolver, Origin, RequestView, Resolver, SigningKey, UnixTime, WebBotAuthSigner,
+};
 use anyhow::Result;
 use http::Response;
 
-use super::findings::{Findings, PINNED, describe};
+use super::{About, Checking, Scheme, SharedFlags};
+use crate::findings::{Findings, Inquiry, PINNED, describe};
 use crate::output::{GOOD, PLAIN, WARN};
 
+#[derive(Default, clap::Args)]
+pub(super) struct WebBotAuthFlags {
+    /// How to write Signature-Agent: quoted for Cloudflare, url for the current IETF draft, or
+    /// typed for earlier drafts and UCP [default: typed]
+    #[arg(long, requires = "agent", help_heading = "Web Bot Auth")]
+    form: Option<Form>,
+    /// The same as --form quoted
+    #[arg(long, requires = "agent", conflicts_with = "form", help_heading = "Web Bot Auth")]
+    quoted_agent: bool,
+}
+
+impl Scheme for WebBotAuthFlags {
+    fn about(&self) -> About {
+        About {
+            name: web_bot_auth::NAME,
+            title: "Web Bot Auth",
+            id_prefix: None,
+            id_form: "an https URL",
+            shared_flags: &["--agent", "--cover", "--lifetime", "--only-when-asked"],
+        }
+    }
+
+    fn flags(&self) -> Vec<(&'static str, bool)> {
+        vec![("--form", self.form.is_some()), ("--quoted-agent", self.quoted_agent)]
+    }
+
+    fn signer(&self, flags: &SharedFlags) -> Result<AnySigner> {
+        let key = SigningKey::from_file(&flags.key)?;
+        let signer = match &flags.agent {
+            Some(url) => WebBotAuthSigner::new(key, url)?,
+            None => WebBotAuthSigner::without_url(key)?,
+        };
+        let signer = flags.lifetime().into_iter().fold(signer, WebBotAuthSigner::lifetime);
+        let form = self.form.or(self.quoted_agent.then_some(Form::Quoted));
+        let signer = form.into_iter().fold(signer, WebBotAuthSigner::form);
+        Ok(AnySigner::new(signer.cover(&flags.cover)?))
+    }
+
+    fn is_bare_id(&self, agent: &str) -> bool {
+        agent.contains("://")
+    }
+
+    fn check<'a>(&self, agent: &'a str, inquiry: &'a mut Inquiry) -> Checking<'a> {
+        Box::pin(check(agent, inquiry))
+    }
+}
+
+async fn check(agent: &str, inquiry: &mut Inquiry) -> Result<()> {
+    let resolver = inquiry.resolver_at(Some(inquiry.findings.now))?;
+    let (url, wanted): (AgentUrl, _) = (agent.parse()?, inquiry.wanted()?);
+    let (file, replacement) = inquiry.config.schemes.web_bot_auth_exceptions(&url);
+    let (pinned, findings) = (inquiry.pinned(file)?, &mut inquiry.findings);
+    findings.table.row(PLAIN, "agent", url.id());
+    let Some(keys) = pinned else {
+        let url = replacement.map_or(Ok(url), |it| it.parse())?;
+        return check_directory(&url, &wanted, &resolver, findings).await;
+    };
+    let usable = findings.usable(&keys, "the pinned file", |_| None);
+    findings.expect(&wanted, &usable);
+    findings.ok(PINNED);
+    Ok(())
+}
+
 /// Checks the directory of `url`, which must list the `wanted` keys.
-pub(super) async fn check(
+async fn check_directory(
     url: &AgentUrl,
     wanted: &KeySet,
     resolver: &Resolver,
@@ -50,13 +118,6 @@ pub(super) async fn check(
         served.report_generations(&keys, &usable, findings);
     }
     Ok(())
-}
-
-/// Checks the `keys` that stand in for a directory.
-pub(super) fn check_pinned(keys: &KeySet, wanted: &KeySet, findings: &mut Findings) {
-    let usable = findings.usable(keys, "the pinned file", |_| None);
-    findings.expect(wanted, &usable);
-    findings.ok(PINNED);
 }
 
 /// A directory as it was sent.
