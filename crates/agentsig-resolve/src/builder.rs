@@ -28,9 +28,9 @@ pub struct ResolverBuilder {
     approvals: Vec<Approvals>,
     earlier: Option<Resolver>,
     #[cfg(feature = "dns")]
-    dns: dns::Settings,
+    dns: dns::DnsOptions,
     #[cfg(feature = "https")]
-    https: https::Settings,
+    https: https::HttpsOptions,
     #[cfg(feature = "https")]
     signed_directories: bool,
 }

@@ -72,7 +72,7 @@ impl Resolver {
         &self,
         url: &str,
     ) -> Result<Option<http::Response<bytes::Bytes>>, ResolveError> {
-        use crate::cache::Lookup;
+        use crate::cache::CachedSource;
 
         if self.0.pins.keys(url).is_some() {
             return Ok(None);

@@ -31,7 +31,7 @@ pub(super) struct PublicKey {
     /// `[2^128](-A)`, from the first use on.
     shifted: OnceLock<EdwardsPoint>,
     #[cfg(feature = "hot-keys")]
-    pub(super) heat: super::hot::Heat,
+    pub(super) usage: super::hot::TableUsage,
 }
 
 impl PublicKey {
@@ -51,7 +51,7 @@ impl PublicKey {
             minus_a: -key.to_edwards(),
             shifted: OnceLock::new(),
             #[cfg(feature = "hot-keys")]
-            heat: Default::default(),
+            usage: Default::default(),
         })
     }
 
@@ -66,13 +66,13 @@ impl PublicKey {
         let k = Scalar::from_bytes_mod_order_wide(&hash.finalize().into());
 
         #[cfg(feature = "hot-keys")]
-        if let Some(point) = self.heat.combine(&k, &s) {
+        if let Some(point) = self.usage.combine(&k, &s) {
             return point.compress().as_bytes() == r;
         }
         let valid = self.combine(&k, &s).compress().as_bytes() == r;
         #[cfg(feature = "hot-keys")]
         if valid && tables_pay() {
-            self.heat.count_success(&self.minus_a);
+            self.usage.count_success(&self.minus_a);
         }
         valid
     }
@@ -91,7 +91,7 @@ impl PublicKey {
 
     #[cfg(all(feature = "hot-keys", any(test, feature = "test-util")))]
     pub(super) fn force_table(&self, size: usize) {
-        self.heat.force(&self.minus_a, size);
+        self.usage.force(&self.minus_a, size);
     }
 }
 

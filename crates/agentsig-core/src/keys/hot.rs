@@ -13,7 +13,7 @@ use arc_swap::ArcSwapOption;
 use curve25519_dalek::constants::ED25519_BASEPOINT_POINT;
 use curve25519_dalek::{EdwardsPoint, Scalar};
 
-use super::table::{self, Table, Terms};
+use super::table::{self, Addends, Table};
 
 /// One size of table.
 struct Size {
@@ -48,7 +48,7 @@ static BUDGET: Mutex<Budget> = Mutex::new(Budget::new());
 
 /// One key's use, and its table if it has one.
 #[derive(Default)]
-pub(super) struct Heat(Arc<Slot>);
+pub(super) struct TableUsage(Arc<Slot>);
 
 #[derive(Default)]
 struct Slot {
@@ -58,18 +58,18 @@ struct Slot {
     table: ArcSwapOption<Table>,
 }
 
-impl Heat {
+impl TableUsage {
     /// `[k](-A) + [s]B`, if this key has a table.
     pub(super) fn combine(&self, k: &Scalar, s: &Scalar) -> Option<EdwardsPoint> {
         let table = self.0.table.load();
-        let mut terms = Terms::new();
-        table.as_ref()?.add_terms(k, &mut terms);
-        BASE_POINT.add_terms(s, &mut terms);
+        let mut addends = Addends::new();
+        table.as_ref()?.push_addends(k, &mut addends);
+        BASE_POINT.push_addends(s, &mut addends);
         // Reading first keeps the cache line shared between cores.
         if !self.0.used.load(Relaxed) {
             self.0.used.store(true, Relaxed);
         }
-        Some(table::sum(&terms))
+        Some(table::sum(&addends))
     }
 
     pub(super) fn count_success(&self, minus_a: &EdwardsPoint) {
@@ -197,13 +197,13 @@ mod tests {
 
     #[test]
     fn a_table_takes_many_successes() {
-        let heat = Heat::default();
+        let usage = TableUsage::default();
         // Named, so that the keys of other tests do not make it wait.
-        heat.favour();
-        let is_hot = || heat.combine(&Scalar::ONE, &Scalar::ONE).is_some();
-        (1..SUCCESSES).for_each(|_| heat.count_success(&ED25519_BASEPOINT_POINT));
+        usage.favour();
+        let is_hot = || usage.combine(&Scalar::ONE, &Scalar::ONE).is_some();
+        (1..SUCCESSES).for_each(|_| usage.count_success(&ED25519_BASEPOINT_POINT));
         assert!(!is_hot());
-        heat.count_success(&ED25519_BASEPOINT_POINT);
+        usage.count_success(&ED25519_BASEPOINT_POINT);
         assert!(is_hot());
     }
 

@@ -11,18 +11,18 @@ use sha2::{Digest, Sha256};
 use super::Algorithm;
 use crate::standing::Standing;
 
-/// A room has this many sets of [`WAYS`] entries: 8,192 signatures in 264 KiB.
+/// A cache has this many sets of [`WAYS`] entries: 8,192 signatures in 264 KiB.
 const SETS: usize = 1024;
 const WAYS: usize = 8;
 
-/// Anyone can make valid signatures without end, so strangers have a room of their own.
-static NAMED: Room = Room::new();
-static STRANGERS: Room = Room::new();
+/// Anyone can make valid signatures without end, so strangers have a cache of their own.
+static NAMED: RecentSignatures = RecentSignatures::new();
+static STRANGERS: RecentSignatures = RecentSignatures::new();
 
 /// Everything that decides whether a signature verifies.
-pub(super) struct Fact([u8; 32]);
+pub(super) struct SignatureHash([u8; 32]);
 
-impl Fact {
+impl SignatureHash {
     pub(super) fn new(
         thumbprint: &str,
         algorithm: Algorithm,
@@ -42,41 +42,44 @@ impl Fact {
         if !probe::IS_ON.get() {
             return verify();
         }
-        let room = if standing == Standing::Named { &NAMED } else { &STRANGERS };
-        if room.recall(self) {
+        let cache = if standing == Standing::Named { &NAMED } else { &STRANGERS };
+        if cache.recall(self) {
             #[cfg(feature = "test-util")]
             probe::HITS.set(probe::HITS.get() + 1);
             return true;
         }
         let valid = verify();
         if valid {
-            room.remember(self);
+            cache.remember(self);
         }
         valid
     }
 }
 
 /// Each set is in the order of last use. An empty place is all zeros, which nobody can hash to.
-struct Room([Mutex<[[u8; 32]; WAYS]>; SETS]);
+struct RecentSignatures([Mutex<[[u8; 32]; WAYS]>; SETS]);
 
-impl Room {
+impl RecentSignatures {
     const fn new() -> Self {
         Self([const { Mutex::new([[0; 32]; WAYS]) }; SETS])
     }
 
-    fn recall(&self, fact: &Fact) -> bool {
-        let mut set = self.set_of(fact);
-        let place = set.iter().position(|entry| *entry == fact.0);
+    fn recall(&self, hash: &SignatureHash) -> bool {
+        let mut set = self.set_of(hash);
+        let place = set.iter().position(|entry| *entry == hash.0);
         place.map(|place| set[..=place].rotate_right(1)).is_some()
     }
 
-    fn remember(&self, fact: &Fact) {
-        let mut set = self.set_of(fact);
+    fn remember(&self, hash: &SignatureHash) {
+        let mut set = self.set_of(hash);
         set.rotate_right(1);
-        set[0] = fact.0;
+        set[0] = hash.0;
     }
 
-    fn set_of(&self, Fact([low, high, ..]): &Fact) -> MutexGuard<'_, [[u8; 32]; WAYS]> {
+    fn set_of(
+        &self,
+        SignatureHash([low, high, ..]): &SignatureHash,
+    ) -> MutexGuard<'_, [[u8; 32]; WAYS]> {
         let set = &self.0[usize::from(u16::from_le_bytes([*low, *high])) % SETS];
         set.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -97,41 +100,41 @@ pub(super) mod probe {
 mod tests {
     use super::*;
 
-    fn fact(number: usize) -> Fact {
-        Fact::new("key", Algorithm::Ed25519, b"signature", &number.to_le_bytes())
+    fn hash(number: usize) -> SignatureHash {
+        SignatureHash::new("key", Algorithm::Ed25519, b"signature", &number.to_le_bytes())
     }
 
     #[test]
     fn only_what_verified_is_remembered() {
-        let fact = Fact::new("only", Algorithm::Ed25519, b"signature", b"message");
-        assert!(!fact.holds(Standing::Named, || false));
-        assert!(!fact.holds(Standing::Named, || false));
-        assert!(fact.holds(Standing::Named, || true));
-        assert!(fact.holds(Standing::Named, || unreachable!("it is remembered")));
+        let hash = SignatureHash::new("only", Algorithm::Ed25519, b"signature", b"message");
+        assert!(!hash.holds(Standing::Named, || false));
+        assert!(!hash.holds(Standing::Named, || false));
+        assert!(hash.holds(Standing::Named, || true));
+        assert!(hash.holds(Standing::Named, || unreachable!("it is remembered")));
     }
 
     #[test]
     fn each_part_and_each_border_between_parts_counts() {
         let facts = [
-            Fact::new("ab", Algorithm::RsaPssSha512, b"cd", b"ef"),
-            Fact::new("ab", Algorithm::RsaV15Sha256, b"cd", b"ef"),
-            Fact::new("ax", Algorithm::RsaPssSha512, b"cd", b"ef"),
-            Fact::new("ab", Algorithm::RsaPssSha512, b"cx", b"ef"),
-            Fact::new("ab", Algorithm::RsaPssSha512, b"cd", b"ex"),
-            Fact::new("abc", Algorithm::RsaPssSha512, b"de", b"f"),
-            Fact::new("ab", Algorithm::RsaPssSha512, b"cde", b"f"),
+            SignatureHash::new("ab", Algorithm::RsaPssSha512, b"cd", b"ef"),
+            SignatureHash::new("ab", Algorithm::RsaV15Sha256, b"cd", b"ef"),
+            SignatureHash::new("ax", Algorithm::RsaPssSha512, b"cd", b"ef"),
+            SignatureHash::new("ab", Algorithm::RsaPssSha512, b"cx", b"ef"),
+            SignatureHash::new("ab", Algorithm::RsaPssSha512, b"cd", b"ex"),
+            SignatureHash::new("abc", Algorithm::RsaPssSha512, b"de", b"f"),
+            SignatureHash::new("ab", Algorithm::RsaPssSha512, b"cde", b"f"),
         ];
-        let distinct: std::collections::HashSet<_> = facts.iter().map(|fact| fact.0).collect();
+        let distinct: std::collections::HashSet<_> = facts.iter().map(|hash| hash.0).collect();
         assert_eq!(distinct.len(), facts.len());
     }
 
     #[test]
     fn strangers_push_out_each_other_and_no_named_agent() {
-        let (named, stranger) = (fact(0), fact(1));
+        let (named, stranger) = (hash(0), hash(1));
         assert!(named.holds(Standing::Named, || true));
         assert!(stranger.holds(Standing::Stranger, || true));
         for number in 2..8 * SETS * WAYS {
-            assert!(fact(number).holds(Standing::Stranger, || true));
+            assert!(hash(number).holds(Standing::Stranger, || true));
         }
         assert!(named.holds(Standing::Named, || false));
         assert!(!stranger.holds(Standing::Stranger, || false));
@@ -139,12 +142,12 @@ mod tests {
 
     #[test]
     fn a_signature_in_use_outlasts_those_seen_once() {
-        static ROOM: Room = Room::new();
-        ROOM.remember(&fact(0));
+        static ROOM: RecentSignatures = RecentSignatures::new();
+        ROOM.remember(&hash(0));
         for number in 1..8 * SETS * WAYS {
-            ROOM.remember(&fact(number));
-            assert!(number % 64 != 0 || ROOM.recall(&fact(0)));
+            ROOM.remember(&hash(number));
+            assert!(number % 64 != 0 || ROOM.recall(&hash(0)));
         }
-        assert!(!ROOM.recall(&fact(1)));
+        assert!(!ROOM.recall(&hash(1)));
     }
 }

@@ -17,13 +17,13 @@ pub(super) struct Table {
 }
 
 /// A point of a table, to be added or subtracted.
-pub(super) struct Term<'a> {
+pub(super) struct Addend<'a> {
     point: &'a EdwardsPoint,
     negative: bool,
 }
 
 /// With room for the digits of two scalars.
-pub(super) type Terms<'a> = smallvec::SmallVec<[Term<'a>; 96]>;
+pub(super) type Addends<'a> = smallvec::SmallVec<[Addend<'a>; 96]>;
 
 impl Table {
     /// The memory of a table for digits of so many `bits`.
@@ -47,9 +47,9 @@ impl Table {
         Self { bits, points: points.into() }
     }
 
-    /// Adds to `terms` those whose [`sum`] is `[scalar]P`. A digit over half the radix counts as
+    /// Adds to `addends` those whose [`sum`] is `[scalar]P`. A digit over half the radix counts as
     /// negative, and carries into the next.
-    pub(super) fn add_terms<'a>(&'a self, scalar: &Scalar, terms: &mut Terms<'a>) {
+    pub(super) fn push_addends<'a>(&'a self, scalar: &Scalar, addends: &mut Addends<'a>) {
         let mut bytes = [0; 36];
         bytes[..32].copy_from_slice(scalar.as_bytes());
         let (radix, mut negative) = (1 << self.bits, false);
@@ -59,7 +59,7 @@ impl Table {
             let digit = ((word >> bit) as usize & (radix - 1)) + usize::from(negative);
             negative = digit > radix / 2;
             if let Some(index) = digit.min(radix - digit).checked_sub(1) {
-                terms.push(Term { point: &multiples[index], negative });
+                addends.push(Addend { point: &multiples[index], negative });
             }
         }
     }
@@ -70,7 +70,7 @@ const fn digits(bits: usize) -> usize {
     253_usize.div_ceil(bits)
 }
 
-impl Term<'_> {
+impl Addend<'_> {
     /// Starts loading the point's bytes at these offsets.
     fn prefetch(&self, offsets: &[usize]) {
         let start = std::ptr::from_ref(self.point).cast::<u8>();
@@ -80,16 +80,16 @@ impl Term<'_> {
     }
 }
 
-pub(super) fn sum(terms: &[Term<'_>]) -> EdwardsPoint {
+pub(super) fn sum(addends: &[Addend<'_>]) -> EdwardsPoint {
     // Each point is on a page of its own, which the CPU must first find. It can look for several at
     // once, but only if it is asked for them together.
-    terms.iter().for_each(|term| term.prefetch(&LINES[..1]));
-    let mut prefetches = terms.iter().map(|term| term.prefetch(&LINES));
+    addends.iter().for_each(|term| term.prefetch(&LINES[..1]));
+    let mut prefetches = addends.iter().map(|term| term.prefetch(&LINES));
     prefetches.by_ref().take(LOOK_AHEAD).for_each(drop);
-    let mut terms = terms.iter().inspect(|_| _ = prefetches.next());
-    let first = terms.next().map(|term| if term.negative { -term.point } else { *term.point });
+    let mut addends = addends.iter().inspect(|_| _ = prefetches.next());
+    let first = addends.next().map(|term| if term.negative { -term.point } else { *term.point });
     let mut sum = first.unwrap_or_default();
-    terms.for_each(|term| if term.negative { sum -= term.point } else { sum += term.point });
+    addends.for_each(|term| if term.negative { sum -= term.point } else { sum += term.point });
     sum
 }
 
@@ -110,9 +110,9 @@ mod tests {
             Scalar::from_bytes_mod_order(bytes)
         });
         for scalar in repeated.chain([-Scalar::ONE]) {
-            let mut terms = Terms::new();
-            table.add_terms(&scalar, &mut terms);
-            assert_eq!(sum(&terms), scalar * point);
+            let mut addends = Addends::new();
+            table.push_addends(&scalar, &mut addends);
+            assert_eq!(sum(&addends), scalar * point);
         }
     }
 

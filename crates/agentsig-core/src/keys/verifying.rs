@@ -7,7 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
-use super::reuse::Fact;
+use super::reuse::SignatureHash;
 use super::{Algorithm, KeyError, Secret, ed25519};
 use crate::standing::Standing;
 use crate::{Failure, Reason};
@@ -118,7 +118,7 @@ impl VerifyingKey {
         // A secret has no thumbprint, and its HMAC costs no more than remembering it would.
         let valid = match reuser.and_then(|standing| Some((standing, self.thumbprint()?))) {
             Some((standing, key)) => {
-                Fact::new(key, algorithm, signature, message).holds(standing, verify)
+                SignatureHash::new(key, algorithm, signature, message).holds(standing, verify)
             }
             None => verify(),
         };
@@ -143,7 +143,7 @@ impl VerifyingKey {
     #[cfg(all(feature = "hot-keys", feature = "test-util"))]
     #[doc(hidden)]
     pub fn has_table(&self) -> bool {
-        matches!(self.material(), Material::Ed25519(key) if key.heat.has_table())
+        matches!(self.material(), Material::Ed25519(key) if key.usage.has_table())
     }
 
     /// Turns the memory of reused signatures on or off for this thread.
@@ -164,7 +164,7 @@ impl VerifyingKey {
     pub(crate) fn favour(&self) {
         #[cfg(feature = "hot-keys")]
         if let Material::Ed25519(key) = self.material() {
-            key.heat.favour();
+            key.usage.favour();
         }
     }
 

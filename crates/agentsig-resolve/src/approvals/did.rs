@@ -7,7 +7,7 @@ use http::{HeaderValue, StatusCode};
 
 use super::wire::Document;
 use crate::ResolverLimits;
-use crate::cache::{Context, Fault, Found, Lookup};
+use crate::cache::{CachedSource, Context, Fault, Found};
 use crate::https::{Client, Target};
 
 pub(crate) struct Documents {
@@ -29,7 +29,7 @@ impl Documents {
     }
 }
 
-impl Lookup for Documents {
+impl CachedSource for Documents {
     type Value = Keys;
 
     const SOURCE: &'static str = "did_document";

@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 
 use super::wire::{Approval, Page};
 use crate::ResolverLimits;
-use crate::cache::{Context, Fault, Found, Lookup};
+use crate::cache::{CachedSource, Context, Fault, Found};
 use crate::https::{Client, Reply, Target};
 
 /// The most that the API gives.
@@ -50,7 +50,7 @@ impl Account {
     }
 }
 
-impl Lookup for Feed {
+impl CachedSource for Feed {
     type Value = Snapshot;
 
     const SOURCE: &'static str = "claims_feed";

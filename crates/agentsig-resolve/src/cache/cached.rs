@@ -7,19 +7,19 @@ use tokio::time::Instant;
 
 use super::context::Context;
 use super::entry::{Entry, Plan};
-use super::flight::Arrival;
-use super::launch::{Launcher, Next};
-use super::lookup::Lookup;
+use super::flight::WaitOutcome;
+use super::runner::{Next, Runner};
+use super::source::CachedSource;
 use crate::telemetry;
 
-type Seen<L> = Option<Arc<Entry<<L as Lookup>::Value>>>;
+type Seen<L> = Option<Arc<Entry<<L as CachedSource>::Value>>>;
 
 /// A source, seen through the cache.
-pub(crate) struct Cached<L>(Arc<Launcher<L>>);
+pub(crate) struct Cached<L>(Arc<Runner<L>>);
 
-impl<L: Lookup> Cached<L> {
+impl<L: CachedSource> Cached<L> {
     pub(crate) fn new(lookup: L, context: &Arc<Context>) -> Self {
-        Self(Launcher::new(lookup, context))
+        Self(Runner::new(lookup, context))
     }
 
     #[cfg(feature = "dns")]
@@ -87,16 +87,21 @@ impl<L: Lookup> Cached<L> {
         let (ours, theirs) = (&self.0, &earlier.0);
         let (fresh, usable) = L::max_ages(&ours.context.limits);
         for standing in [Standing::Named, Standing::Stranger] {
-            for (name, stored) in theirs.context.room(standing).answers(theirs.number) {
+            for (name, stored) in theirs.context.partition(standing).answers(theirs.number) {
                 if let Ok(entry) = stored.downcast::<Entry<L::Value>>()
                     && name.len() <= ours.context.limits.max_name_bytes
                 {
                     let entry = entry.shortened(fresh, usable);
-                    let key = super::room::Key(ours.number, name);
-                    ours.context.room(standing).shelve(&key, entry.bytes(), Arc::new(entry), true);
+                    let key = super::partition::Key(ours.number, name);
+                    ours.context.partition(standing).insert(
+                        &key,
+                        entry.bytes(),
+                        Arc::new(entry),
+                        true,
+                    );
                 }
             }
-            ours.context.room(standing).report();
+            ours.context.partition(standing).report();
         }
     }
 
@@ -143,18 +148,20 @@ impl<L: Lookup> Cached<L> {
         let deadline = Instant::now() + timeout.saturating_sub(time_waited());
         let cause = loop {
             let flight = match self.0.start(name, standing, seen)? {
-                Next::Landed(entry) => return Ok(entry),
-                Next::Flying(flight) => flight,
+                Next::Finished(entry) => return Ok(entry),
+                Next::Running(flight) => flight,
             };
             match flight.wait(deadline).await {
-                Arrival::Landed(entry) => {
+                WaitOutcome::Finished(entry) => {
                     return Ok(entry.downcast().expect("a key names the source of its entry"));
                 }
-                Arrival::Lost => self.0.abandon(name, standing, &flight),
-                Arrival::Late => {
+                WaitOutcome::Lost => self.0.abandon(name, standing, &flight),
+                WaitOutcome::Late => {
                     break format!("the request timed out after {timeout:?} of lookups");
                 }
-                Arrival::Panicked => break "the lookup panicked or its runtime shut down".into(),
+                WaitOutcome::Panicked => {
+                    break "the lookup panicked or its runtime shut down".into();
+                }
             }
         };
         Err(self.0.error(name, ResolveError::new(cause)))

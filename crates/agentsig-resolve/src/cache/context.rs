@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use agentsig_core::resolve::Standing;
 
 use super::hosts::HostBudget;
-use super::room::Room;
+use super::partition::Partition;
 use super::timeline::Timeline;
 use crate::ResolverLimits;
 
@@ -13,8 +13,8 @@ pub(crate) struct Context {
     pub(crate) limits: ResolverLimits,
     pub(crate) time: Timeline,
     pub(super) hosts: Arc<HostBudget>,
-    named: Room,
-    strangers: Room,
+    named: Partition,
+    strangers: Partition,
     sources: AtomicU32,
 }
 
@@ -31,8 +31,8 @@ impl Context {
             limits,
             time: Timeline::new(clock, earlier.map(|it| &it.time)),
             hosts: earlier.map(|it| it.hosts.clone()).unwrap_or_default(),
-            named: Room::new("named", bytes / 4, named, named),
-            strangers: Room::new("stranger", bytes - bytes / 4, lookups, refreshes),
+            named: Partition::new("named", bytes / 4, named, named),
+            strangers: Partition::new("stranger", bytes - bytes / 4, lookups, refreshes),
             sources: AtomicU32::new(0),
         })
     }
@@ -41,7 +41,7 @@ impl Context {
         self.named.settle() + self.strangers.settle()
     }
 
-    pub(super) fn room(&self, standing: Standing) -> &Room {
+    pub(super) fn partition(&self, standing: Standing) -> &Partition {
         match standing {
             Standing::Named => &self.named,
             Standing::Stranger => &self.strangers,

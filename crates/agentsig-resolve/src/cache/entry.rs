@@ -7,12 +7,12 @@ use std::time::Duration;
 use agentsig_core::UnixTime;
 use agentsig_core::resolve::ResolveError;
 
-use super::lookup::Found;
+use super::source::Found;
 
 /// The last answer, the failure since then, or both. A lookup replaces the whole entry.
 pub(super) struct Entry<V> {
     answer: Option<(Found<V>, UnixTime)>,
-    setback: Option<Setback>,
+    failure: Option<RecentFailure>,
     attempted: UnixTime,
     /// The last second in which a request tried to start a refresh.
     nudged: AtomicU64,
@@ -21,7 +21,7 @@ pub(super) struct Entry<V> {
 }
 
 #[derive(Clone)]
-struct Setback {
+struct RecentFailure {
     error: ResolveError,
     count: u32,
     retry_at: UnixTime,
@@ -39,7 +39,7 @@ impl<V: Clone> Entry<V> {
     pub(super) fn answered(previous: Option<&Self>, found: Found<V>, started: UnixTime) -> Self {
         Self {
             answer: Some((found, started)),
-            setback: None,
+            failure: None,
             attempted: started,
             nudged: started.as_secs().into(),
             confirmed: previous.is_some_and(Self::is_confirmed).into(),
@@ -54,7 +54,7 @@ impl<V: Clone> Entry<V> {
         max_backoff: Duration,
         now: UnixTime,
     ) -> Self {
-        let earlier = previous.and_then(|it| it.setback.as_ref()).map_or(0, |it| it.count);
+        let earlier = previous.and_then(|it| it.failure.as_ref()).map_or(0, |it| it.count);
         let ceiling = max_backoff.as_secs().min(4 << earlier.min(32));
         let backoff = Duration::from_secs(rand::random_range(ceiling.div_ceil(2)..=ceiling));
         let retry_at = now + backoff.max(retry_after);
@@ -62,7 +62,7 @@ impl<V: Clone> Entry<V> {
         let answer = previous.and_then(|it| it.answer.clone());
         Self {
             answer: answer.filter(|(found, at)| now < *at + found.usable_until),
-            setback: Some(Setback { error, count, retry_at, recent_until }),
+            failure: Some(RecentFailure { error, count, retry_at, recent_until }),
             attempted: now,
             nudged: now.as_secs().into(),
             confirmed: previous.is_some_and(Self::is_confirmed).into(),
@@ -87,7 +87,7 @@ impl<V: Clone> Entry<V> {
         }
         Self {
             answer,
-            setback: self.setback.clone(),
+            failure: self.failure.clone(),
             attempted: self.attempted,
             nudged: self.nudged.load(Relaxed).into(),
             confirmed: self.is_confirmed().into(),
@@ -102,11 +102,11 @@ impl<V: Clone> Entry<V> {
         refetch_interval: Duration,
         wanted: impl Fn(&V) -> bool,
     ) -> Plan<'_, V> {
-        let waiting = self.setback.as_ref().filter(|it| now < it.retry_at);
+        let waiting = self.failure.as_ref().filter(|it| now < it.retry_at);
         let may_fetch = waiting.is_none();
         if let Some((value, stale)) = self.usable(now, &wanted) {
             let settled = if stale {
-                self.setback.as_ref().is_some_and(|it| now < it.recent_until)
+                self.failure.as_ref().is_some_and(|it| now < it.recent_until)
             } else {
                 now < self.attempted + refetch_interval || wanted(value)
             };
@@ -114,7 +114,7 @@ impl<V: Clone> Entry<V> {
                 return Plan::Use { value, stale, refresh: may_fetch && self.claim_refresh(now) };
             }
         }
-        waiting.map_or(Plan::Fetch, |setback| Plan::Fail(&setback.error))
+        waiting.map_or(Plan::Fetch, |failure| Plan::Fail(&failure.error))
     }
 
     /// What the lookup that made this entry means to those who waited for it, and whether that is
@@ -124,9 +124,9 @@ impl<V: Clone> Entry<V> {
         now: UnixTime,
         wanted: impl Fn(&V) -> bool,
     ) -> Result<(&V, bool), ResolveError> {
-        match &self.setback {
-            Some(setback) => self.usable(now, wanted).ok_or_else(|| setback.error.clone()),
-            None => Ok((self.value().expect("an entry has an answer or a setback"), false)),
+        match &self.failure {
+            Some(failure) => self.usable(now, wanted).ok_or_else(|| failure.error.clone()),
+            None => Ok((self.value().expect("an entry has an answer or a failure"), false)),
         }
     }
 
@@ -135,7 +135,7 @@ impl<V: Clone> Entry<V> {
         let (found, at) = self.answer.as_ref()?;
         let stale = now >= *at + found.expires_at;
         let excused =
-            || self.setback.is_some() && now < *at + found.usable_until && wanted(&found.value);
+            || self.failure.is_some() && now < *at + found.usable_until && wanted(&found.value);
         (!stale || excused()).then_some((&found.value, stale))
     }
 
@@ -145,7 +145,7 @@ impl<V: Clone> Entry<V> {
 
     pub(super) fn may_refetch(&self, now: UnixTime, interval: Duration) -> bool {
         now >= self.attempted + interval
-            && self.setback.as_ref().is_none_or(|it| now >= it.retry_at)
+            && self.failure.as_ref().is_none_or(|it| now >= it.retry_at)
     }
 
     /// Whether its answer is the more recent.
@@ -173,7 +173,7 @@ impl<V: Clone> Entry<V> {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let error = self.setback.as_ref().map(|it| &it.error as &dyn Error);
+        let error = self.failure.as_ref().map(|it| &it.error as &dyn Error);
         let causes = std::iter::successors(error, |&error| error.source());
         let messages: usize = causes.map(|cause| 64 + cause.to_string().len()).sum();
         size_of::<Self>() + messages + self.answer.as_ref().map_or(0, |(found, _)| found.bytes)

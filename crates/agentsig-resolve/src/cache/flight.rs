@@ -15,10 +15,10 @@ use tokio::time::{Instant, timeout_at};
 /// An entry of any source.
 pub(super) type Stored = Arc<dyn Any + Send + Sync>;
 /// Where the lookup's task puts the entry that it has made.
-pub(super) type Landing = watch::Sender<Option<Stored>>;
+pub(super) type ResultSender = watch::Sender<Option<Stored>>;
 
 pub(super) struct Flight {
-    landed: watch::Receiver<Option<Stored>>,
+    finished: watch::Receiver<Option<Stored>>,
     runtime: Handle,
     timeout: Duration,
     /// When the task gives up.
@@ -27,20 +27,20 @@ pub(super) struct Flight {
     abandoned: AtomicBool,
 }
 
-pub(super) enum Arrival {
-    Landed(Stored),
+pub(super) enum WaitOutcome {
+    Finished(Stored),
     /// The request's own deadline came first.
     Late,
-    /// It will not land, for a reason that does not apply to a new flight.
+    /// It will not finish, for a reason that does not apply to a new flight.
     Lost,
     Panicked,
 }
 
 impl Flight {
-    pub(super) fn new(runtime: Handle, timeout: Duration) -> (Arc<Self>, Landing) {
-        let (landing, landed) = watch::channel(None);
+    pub(super) fn new(runtime: Handle, timeout: Duration) -> (Arc<Self>, ResultSender) {
+        let (sender, finished) = watch::channel(None);
         let (deadline, abandoned) = (Instant::now() + timeout, false.into());
-        (Arc::new(Self { landed, runtime, timeout, deadline, abandoned }), landing)
+        (Arc::new(Self { finished, runtime, timeout, deadline, abandoned }), sender)
     }
 
     pub(super) fn abandon(&self) {
@@ -49,17 +49,17 @@ impl Flight {
 
     /// Whether its runtime has stood still for so long that the lookup's outcome means nothing.
     pub(super) fn is_overdue(&self) -> bool {
-        self.can_idle() && Instant::now() > self.deadline + self.patience()
+        self.can_idle() && Instant::now() > self.deadline + self.idle_after()
     }
 
-    pub(super) async fn wait(&self, deadline: Instant) -> Arrival {
+    pub(super) async fn wait(&self, deadline: Instant) -> WaitOutcome {
         let foreign = self.runtime.id() != Handle::current().id();
-        let mut landed = self.landed.clone();
-        let mut arrival = std::pin::pin!(async {
-            match landed.wait_for(Option::is_some).await.ok().and_then(|entry| entry.clone()) {
-                Some(entry) => Arrival::Landed(entry),
-                None if foreign || self.abandoned.load(SeqCst) => Arrival::Lost,
-                None => Arrival::Panicked,
+        let mut finished = self.finished.clone();
+        let mut outcome = std::pin::pin!(async {
+            match finished.wait_for(Option::is_some).await.ok().and_then(|entry| entry.clone()) {
+                Some(entry) => WaitOutcome::Finished(entry),
+                None if foreign || self.abandoned.load(SeqCst) => WaitOutcome::Lost,
+                None => WaitOutcome::Panicked,
             }
         });
         // A lookup that times out leaves old keys in use, and a wait that times out does not. So
@@ -67,17 +67,17 @@ impl Flight {
         let ends_in_time = self.deadline <= deadline + self.timeout / 50;
         if !(foreign && self.can_idle()) {
             return match ends_in_time {
-                true => arrival.await,
-                false => timeout_at(deadline, arrival).await.unwrap_or(Arrival::Late),
+                true => outcome.await,
+                false => timeout_at(deadline, outcome).await.unwrap_or(WaitOutcome::Late),
             };
         }
         loop {
             let ping = self.runtime.spawn(async {});
-            let check = Instant::now() + self.patience();
-            match timeout_at(check.min(deadline), &mut arrival).await {
-                Ok(arrival) => return arrival,
-                Err(_) if check >= deadline => return Arrival::Late,
-                Err(_) if !ping.is_finished() => return Arrival::Lost,
+            let check = Instant::now() + self.idle_after();
+            match timeout_at(check.min(deadline), &mut outcome).await {
+                Ok(outcome) => return outcome,
+                Err(_) if check >= deadline => return WaitOutcome::Late,
+                Err(_) if !ping.is_finished() => return WaitOutcome::Lost,
                 Err(_) => {}
             }
         }
@@ -88,7 +88,7 @@ impl Flight {
     }
 
     /// How long a runtime may go without running a task before it counts as idle.
-    fn patience(&self) -> Duration {
+    fn idle_after(&self) -> Duration {
         (self.timeout / 10).min(Duration::from_secs(1))
     }
 }

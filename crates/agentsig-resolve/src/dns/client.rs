@@ -18,7 +18,7 @@ use super::servers::Servers;
 const MAX_ALIASES: usize = 8;
 
 #[derive(Clone, Default, PartialEq, Eq)]
-pub(crate) struct Settings {
+pub(crate) struct DnsOptions {
     /// `None` for the system's.
     pub(crate) nameservers: Option<Vec<SocketAddr>>,
     /// `None` for no validation, and empty for the root's keys.
@@ -28,7 +28,7 @@ pub(crate) struct Settings {
 
 #[derive(Clone)]
 pub(crate) struct Client {
-    settings: Settings,
+    settings: DnsOptions,
     servers: Servers,
     #[cfg(feature = "dnssec")]
     validator: Option<Validator>,
@@ -44,7 +44,7 @@ pub(crate) struct Answer {
 }
 
 impl Client {
-    pub(crate) fn new(settings: Settings, timeout: Duration) -> Result<Self, ConfigError> {
+    pub(crate) fn new(settings: DnsOptions, timeout: Duration) -> Result<Self, ConfigError> {
         let servers = Servers::new(settings.nameservers.as_deref(), timeout)?;
         #[cfg(feature = "dnssec")]
         let validator = settings.trust_anchors.as_ref().map(|it| Validator::new(&servers, it));

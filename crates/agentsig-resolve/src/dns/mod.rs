@@ -11,13 +11,13 @@ use std::time::Duration;
 use agentsig_core::resolve::TxtRecords;
 use hickory_resolver::proto::rr::{RData, RecordType};
 
-pub(crate) use self::client::{Client, Settings};
+pub(crate) use self::client::{Client, DnsOptions};
 use crate::ResolverLimits;
-use crate::cache::{Context, Fault, Found, Lookup};
+use crate::cache::{CachedSource, Context, Fault, Found};
 
 pub(crate) struct Txt(pub(crate) Client);
 
-impl Lookup for Txt {
+impl CachedSource for Txt {
     type Value = TxtRecords;
 
     const SOURCE: &'static str = "txt";

@@ -24,7 +24,7 @@ const MAX_ADDRESSES: u32 = 4;
 const HEAD_START: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub(crate) struct Settings {
+pub(crate) struct HttpsOptions {
     pub(crate) extra_cas: Vec<Vec<u8>>,
     pub(crate) allowed_networks: Vec<String>,
     pub(crate) user_agent: Option<String>,
@@ -43,11 +43,11 @@ pub(super) struct Connector {
 }
 
 /// `None` if there was no address to try.
-type Attempt = Result<TcpStream, Option<ResolveError>>;
+type ConnectResult = Result<TcpStream, Option<ResolveError>>;
 
 impl Connector {
     pub(super) fn new(
-        settings: &Settings,
+        settings: &HttpsOptions,
         dns: dns::Client,
         timeout: Duration,
     ) -> Result<Self, ConfigError> {
@@ -100,7 +100,7 @@ impl Connector {
     }
 
     /// A family that is broken here, or whose DNS queries go unanswered, must not hold up the other.
-    async fn either_family(&self, host: &str, port: u16) -> Attempt {
+    async fn either_family(&self, host: &str, port: u16) -> ConnectResult {
         let mut v4 = pin!(self.family(host, RecordType::A, port));
         let mut v6 = pin!(self.family(host, RecordType::AAAA, port));
         let (first, other) = match timeout(HEAD_START, &mut v4).await {
@@ -116,7 +116,7 @@ impl Connector {
         }
     }
 
-    async fn family(&self, host: &str, kind: RecordType, port: u16) -> Attempt {
+    async fn family(&self, host: &str, kind: RecordType, port: u16) -> ConnectResult {
         let addresses = match kind {
             RecordType::A if is_localhost(host) => vec![Ipv4Addr::LOCALHOST.into()],
             _ if is_localhost(host) => vec![Ipv6Addr::LOCALHOST.into()],
@@ -128,7 +128,7 @@ impl Connector {
         self.first_of(addresses, port).await
     }
 
-    async fn first_of(&self, addresses: Vec<IpAddr>, port: u16) -> Attempt {
+    async fn first_of(&self, addresses: Vec<IpAddr>, port: u16) -> ConnectResult {
         let permitted = addresses.iter().filter_map(|&address| self.guard.permit(address));
         let permitted: Vec<_> = permitted.take(MAX_ADDRESSES as usize).collect();
         let mut failure = addresses.first().map(|address| {

@@ -22,7 +22,7 @@ use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 
 use self::connect::Connector;
-pub(crate) use self::connect::Settings;
+pub(crate) use self::connect::HttpsOptions;
 pub(crate) use self::reply::Reply;
 use self::wording::broken;
 pub(crate) use self::wording::without_query;
@@ -37,7 +37,7 @@ pub(crate) struct Client {
 
 impl Client {
     pub(crate) fn new(
-        settings: Settings,
+        settings: HttpsOptions,
         dns: dns::Client,
         limits: &ResolverLimits,
     ) -> Result<Self, ConfigError> {

@@ -16,7 +16,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use crate::ResolverLimits;
-use crate::cache::{Context, Fault, Found, HostShare, Lookup};
+use crate::cache::{CachedSource, Context, Fault, Found, HostShare};
 use crate::https::{Client, Reply, Target, caching, without_query};
 
 /// The formats, each of which has a cache of its own. `None` is an ordinary directory.
@@ -106,7 +106,7 @@ impl KeySets {
     }
 }
 
-impl Lookup for KeySets {
+impl CachedSource for KeySets {
     type Value = Directory;
 
     const SOURCE: &'static str = "directory";

@@ -10,7 +10,7 @@ use toml::de::DeTable;
 use zeroize::Zeroizing;
 
 use super::table::{Table, shared_secret};
-use crate::cache::{Context, Fault, Found, Lookup};
+use crate::cache::{CachedSource, Context, Fault, Found};
 use crate::telemetry;
 
 /// The cache decides when to read. The last good secrets live here, where nothing evicts them.
@@ -37,7 +37,7 @@ impl SecretsFile {
     }
 }
 
-impl Lookup for SecretsFile {
+impl CachedSource for SecretsFile {
     type Value = Arc<Table>;
 
     const SOURCE: &'static str = "secrets_file";

@@ -14,7 +14,7 @@ use agentsig_core::{BoxError, ConfigError};
 
 use self::file::SecretsFile;
 use self::table::{Table, shared_secret};
-use crate::cache::{Cached, Context, Fault, Found, Lookup};
+use crate::cache::{Cached, CachedSource, Context, Fault, Found};
 
 /// Where a [`Resolver`](crate::Resolver) finds shared secrets, by key id.
 ///
@@ -131,7 +131,7 @@ pub(crate) struct Store(Box<dyn Fn(String) -> Finding + Send + Sync>);
 
 type Finding = Pin<Box<dyn Future<Output = Result<Option<Secret>, BoxError>> + Send>>;
 
-impl Lookup for Store {
+impl CachedSource for Store {
     type Value = Option<Secret>;
 
     const SOURCE: &'static str = "secret_store";

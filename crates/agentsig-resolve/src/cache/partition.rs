@@ -28,11 +28,11 @@ impl Equivalent<Key> for KeyRef<'_> {
     }
 }
 
-pub(super) struct Room {
+pub(super) struct Partition {
     label: &'static str,
-    keys: Shelf,
+    keys: Lru,
     /// Failures and empty answers, which cost a stranger nothing to cause.
-    blanks: Shelf,
+    blanks: Lru,
     flights: Mutex<Flights>,
 }
 
@@ -42,14 +42,14 @@ pub(super) struct Flights {
     refreshes: Arc<Semaphore>,
 }
 
-type Shelf = Cache<Key, (Stored, u32)>;
+type Lru = Cache<Key, (Stored, u32)>;
 
-impl Room {
+impl Partition {
     pub(super) fn new(label: &'static str, bytes: usize, lookups: usize, refreshes: usize) -> Self {
         // LRU admits every entry. The default policy may refuse one, which every request for that
         // name would then fetch again.
-        let shelf = |bytes: usize| {
-            Shelf::builder()
+        let lru = |bytes: usize| {
+            Lru::builder()
                 .eviction_policy(EvictionPolicy::lru())
                 .weigher(|_, (_, weight)| *weight)
                 .max_capacity(bytes as u64)
@@ -58,8 +58,8 @@ impl Room {
         let slots = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
         Self {
             label,
-            keys: shelf(bytes - bytes / 8),
-            blanks: shelf(bytes / 8),
+            keys: lru(bytes - bytes / 8),
+            blanks: lru(bytes / 8),
             flights: Mutex::new(Flights {
                 table: HashMap::new(),
                 lookups: slots(lookups),
@@ -85,15 +85,15 @@ impl Room {
     }
 
     pub(super) fn put(&self, key: &Key, bytes: usize, entry: Stored, holds_keys: bool) {
-        self.shelve(key, bytes, entry, holds_keys);
+        self.insert(key, bytes, entry, holds_keys);
         self.report();
     }
 
     /// Like [`put`](Self::put), for one of many: the last must be followed by a report.
-    pub(super) fn shelve(&self, key: &Key, bytes: usize, entry: Stored, holds_keys: bool) {
-        let (shelf, other) =
+    pub(super) fn insert(&self, key: &Key, bytes: usize, entry: Stored, holds_keys: bool) {
+        let (lru, other) =
             if holds_keys { (&self.keys, &self.blanks) } else { (&self.blanks, &self.keys) };
-        shelf.insert(key.clone(), (entry, weight(key, bytes)));
+        lru.insert(key.clone(), (entry, weight(key, bytes)));
         other.invalidate(key);
     }
 
@@ -108,9 +108,9 @@ impl Room {
 
     /// Carries out the evictions that moka would put off, and gives the bytes that remain.
     pub(super) fn settle(&self) -> usize {
-        let settle = |shelf: &Shelf| {
-            shelf.run_pending_tasks();
-            shelf.weighted_size() as usize
+        let settle = |lru: &Lru| {
+            lru.run_pending_tasks();
+            lru.weighted_size() as usize
         };
         settle(&self.keys) + settle(&self.blanks)
     }
@@ -132,7 +132,7 @@ impl Flights {
         Some(flight)
     }
 
-    /// Room for one more. Flights on idle runtimes give theirs up once they are overdue.
+    /// A place for one more. Flights on idle runtimes give theirs up once they are overdue.
     pub(super) fn slot(&mut self, is_refresh: bool) -> Option<OwnedSemaphorePermit> {
         let slots = if is_refresh { &self.refreshes } else { &self.lookups };
         if slots.available_permits() == 0 {

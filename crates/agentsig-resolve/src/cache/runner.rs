@@ -11,12 +11,12 @@ use tokio::runtime::Handle;
 
 use super::context::Context;
 use super::entry::Entry;
-use super::flight::{Flight, Landing};
-use super::lookup::{Fault, Found, Lookup};
-use super::room::{Key, KeyRef};
+use super::flight::{Flight, ResultSender};
+use super::partition::{Key, KeyRef};
+use super::source::{CachedSource, Fault, Found};
 use crate::telemetry;
 
-pub(super) struct Launcher<L> {
+pub(super) struct Runner<L> {
     pub(super) lookup: L,
     pub(super) number: u32,
     pub(super) context: Arc<Context>,
@@ -24,23 +24,23 @@ pub(super) struct Launcher<L> {
 
 /// Where the next entry for a name is.
 pub(super) enum Next<V> {
-    Landed(Arc<Entry<V>>),
-    Flying(Arc<Flight>),
+    Finished(Arc<Entry<V>>),
+    Running(Arc<Flight>),
 }
 
-impl<L: Lookup> Launcher<L> {
+impl<L: CachedSource> Runner<L> {
     pub(super) fn new(lookup: L, context: &Arc<Context>) -> Arc<Self> {
         Arc::new(Self { lookup, number: context.next_source(), context: context.clone() })
     }
 
     pub(super) fn entry(&self, name: &str, standing: Standing) -> Option<Arc<Entry<L::Value>>> {
-        self.context.room(standing).get(KeyRef(self.number, name))?.downcast().ok()
+        self.context.partition(standing).get(KeyRef(self.number, name))?.downcast().ok()
     }
 
     /// Moves the keys that were fetched for a stranger to where strangers cannot evict them.
     pub(super) fn promote(&self, name: &str) -> Option<Arc<Entry<L::Value>>> {
         let entry = self.entry(name, Standing::Stranger).filter(|entry| entry.holds_keys())?;
-        let (named, key) = (self.context.room(Standing::Named), Key(self.number, name.into()));
+        let (named, key) = (self.context.partition(Standing::Named), Key(self.number, name.into()));
         if !named.fits(&key, entry.bytes()) {
             return None;
         }
@@ -49,7 +49,7 @@ impl<L: Lookup> Launcher<L> {
             named.put(&key, entry.bytes(), entry.clone(), true);
             entry
         });
-        self.context.room(Standing::Stranger).remove(&key);
+        self.context.partition(Standing::Stranger).remove(&key);
         Some(entry)
     }
 
@@ -67,7 +67,7 @@ impl<L: Lookup> Launcher<L> {
         }
         let runtime =
             Handle::try_current().map_err(|_| ResolveError::new("lookups need a tokio runtime"))?;
-        let (room, key) = (self.context.room(standing), Key(self.number, name.into()));
+        let (partition, key) = (self.context.partition(standing), Key(self.number, name.into()));
         let trusted = standing == Standing::Named || seen.is_some_and(|it| it.is_confirmed());
         let share = if trusted { None } else { L::host_share(name) };
         let shed = |cause: &str| {
@@ -75,15 +75,15 @@ impl<L: Lookup> Launcher<L> {
             self.error(name, ResolveError::new(cause))
         };
 
-        let mut flights = room.flights();
+        let mut flights = partition.flights();
         if let Some(flight) = flights.get(&key) {
-            return Ok(Next::Flying(flight));
+            return Ok(Next::Running(flight));
         }
-        // A lookup may have landed since the caller read the cache.
+        // A lookup may have finished since the caller read the cache.
         if let Some(newer) = self.entry(name, standing)
             && seen.is_none_or(|seen| !Arc::ptr_eq(seen, &newer))
         {
-            return Ok(Next::Landed(newer));
+            return Ok(Next::Finished(newer));
         }
         let Some(slot) = flights.slot(seen.is_some_and(|entry| entry.holds_keys())) else {
             drop(flights);
@@ -93,19 +93,19 @@ impl<L: Lookup> Launcher<L> {
             drop(flights);
             return Err(shed("too many unproven URLs of this host were fetched in this minute"));
         }
-        let (flight, landing) = Flight::new(runtime.clone(), L::timeout(limits));
+        let (flight, sender) = Flight::new(runtime.clone(), L::timeout(limits));
         flights.insert(key.clone(), flight.clone(), slot);
         drop(flights);
 
-        let ticket = Ticket { launcher: self.clone(), standing, key, flight: flight.clone() };
-        runtime.spawn(ticket.fly(seen.cloned(), landing));
-        Ok(Next::Flying(flight))
+        let task = Task { runner: self.clone(), standing, key, flight: flight.clone() };
+        runtime.spawn(task.run(seen.cloned(), sender));
+        Ok(Next::Running(flight))
     }
 
     /// Makes way for a new lookup.
     pub(super) fn abandon(&self, name: &str, standing: Standing, flight: &Arc<Flight>) {
         flight.abandon();
-        self.context.room(standing).flights().remove(&Key(self.number, name.into()), flight);
+        self.context.partition(standing).flights().remove(&Key(self.number, name.into()), flight);
     }
 
     pub(super) fn error(&self, name: &str, cause: ResolveError) -> ResolveError {
@@ -118,20 +118,20 @@ impl<L: Lookup> Launcher<L> {
 }
 
 /// A lookup's place among those in flight, given up however its task ends.
-struct Ticket<L: Lookup> {
-    launcher: Arc<Launcher<L>>,
+struct Task<L: CachedSource> {
+    runner: Arc<Runner<L>>,
     standing: Standing,
     key: Key,
     flight: Arc<Flight>,
 }
 
-impl<L: Lookup> Ticket<L> {
-    async fn fly(self, previous: Option<Arc<Entry<L::Value>>>, landing: Landing) {
-        let Context { time, limits, .. } = &*self.launcher.context;
+impl<L: CachedSource> Task<L> {
+    async fn run(self, previous: Option<Arc<Entry<L::Value>>>, sender: ResultSender) {
+        let Context { time, limits, .. } = &*self.runner.context;
         let (started, stopwatch) = (time.now(), Instant::now());
         let result = self.fetch(previous.as_deref()).await;
-        let room = self.launcher.context.room(self.standing);
-        let current = room.flights().holds(&self.key, &self.flight);
+        let partition = self.runner.context.partition(self.standing);
+        let current = partition.flights().holds(&self.key, &self.flight);
         let (entry, outcome) = match result {
             Ok(found) => {
                 let outcome = if found.empty { "empty" } else { "found" };
@@ -152,33 +152,33 @@ impl<L: Lookup> Ticket<L> {
         telemetry::lookup(L::SOURCE, outcome, Some(stopwatch.elapsed()));
         let entry = Arc::new(entry);
         if current {
-            room.put(&self.key, entry.bytes(), entry.clone(), entry.holds_keys());
+            partition.put(&self.key, entry.bytes(), entry.clone(), entry.holds_keys());
         }
         drop(self);
-        landing.send_replace(Some(entry));
+        sender.send_replace(Some(entry));
     }
 
     async fn fetch(&self, previous: Option<&Entry<L::Value>>) -> Result<Found<L::Value>, Fault> {
-        let Launcher { lookup, context, .. } = &*self.launcher;
+        let Runner { lookup, context, .. } = &*self.runner;
         let fetch = lookup.fetch(&self.key.1, previous.and_then(Entry::value), context);
         let found =
             tokio::time::timeout_at(self.flight.deadline, fetch).await.map_err(|_| {
                 Fault::new(format!("timed out after {:?}", L::timeout(&context.limits)))
             })??;
         let bytes = size_of::<Entry<L::Value>>() + found.bytes;
-        if !context.room(self.standing).fits(&self.key, bytes) {
+        if !context.partition(self.standing).fits(&self.key, bytes) {
             return Err(Fault::new("the answer is too large to cache; raise max_cache_bytes"));
         }
         Ok(found)
     }
 
-    /// Whether anyone holds the flight besides this ticket and the table of flights.
+    /// Whether anyone holds the flight besides this task and the table of flights.
     fn is_awaited(&self) -> bool {
         Arc::strong_count(&self.flight) > 2
     }
 
     fn report(&self, cause: ResolveError) -> ResolveError {
-        let error = self.launcher.error(&self.key.1, cause);
+        let error = self.runner.error(&self.key.1, cause);
         let failure = Failure::from(error.clone());
         match self.standing {
             Standing::Named => tracing::warn!(source = L::SOURCE, %failure, "lookup failed"),
@@ -189,8 +189,8 @@ impl<L: Lookup> Ticket<L> {
     }
 }
 
-impl<L: Lookup> Drop for Ticket<L> {
+impl<L: CachedSource> Drop for Task<L> {
     fn drop(&mut self) {
-        self.launcher.context.room(self.standing).flights().remove(&self.key, &self.flight);
+        self.runner.context.partition(self.standing).flights().remove(&self.key, &self.flight);
     }
 }

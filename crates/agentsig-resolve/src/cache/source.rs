@@ -9,7 +9,7 @@ use super::hosts::HostShare;
 use crate::ResolverLimits;
 
 /// One kind of lookup. The cache decides when to call it, and cuts it off at its timeout.
-pub(crate) trait Lookup: Send + Sync + 'static {
+pub(crate) trait CachedSource: Send + Sync + 'static {
     type Value: Clone + Send + Sync + 'static;
 
     /// The `source` label in metrics and logs.
