@@ -8,6 +8,10 @@ use agentsig::text::printable;
 use agentsig_config::internal::describe;
 use anyhow::anyhow;
 use http::{HeaderValue, Response, StatusCode};
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::{Context, Layer};
+use tracing_subscriber::prelude::*;
 
 use crate::reply::{self, Body};
 use crate::{log, tls};
@@ -50,4 +54,35 @@ pub(super) fn of_error(host: impl Display, error: BoxError) -> Response<Body> {
         }
         None => reported(status, host, cause),
     }
+}
+
+/// hyper answers a request that it cannot parse by itself, and gives no reason.
+pub(super) fn unparsed(error: &hyper::Error) {
+    if error.is_parse() {
+        warn_unparsed(error);
+    }
+}
+
+fn warn_unparsed(cause: impl Display) {
+    log::message(format_args!(
+        "agentsig run: a request was refused unread ({cause}); a URL must percent-encode \
+         \", <, >, spaces and bytes that are not UTF-8"
+    ));
+}
+
+/// Does the same for HTTP/2, where such a stream is reset and only h2's own log tells of it.
+pub(super) fn report_unparsed_streams() {
+    struct Reporter;
+
+    impl<S: Subscriber> Layer<S> for Reporter {
+        fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+            // It quotes the target, so it is not shown.
+            if format!("{event:?}").contains("malformed path") {
+                warn_unparsed("invalid URI");
+            }
+        }
+    }
+
+    let wanted = Targets::new().with_target("h2::server", Level::DEBUG);
+    let _ = tracing_subscriber::registry().with(Reporter).with(wanted).try_init();
 }

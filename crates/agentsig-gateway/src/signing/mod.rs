@@ -91,6 +91,8 @@ impl SigningProxy {
         let max_connections = const { NonZeroU32::new(1 << 20).unwrap() };
         let limits = Limits { max_connections, idle_timeout: IDLE_TIMEOUT, ..Limits::default() };
         let listener = Listener::bind(address, None, limits).await?;
+        let listener = listener.on_unparsed(|_, error| failure::unparsed(error));
+        failure::report_unparsed_streams();
         let access = Access::new(listener.address()?, password.clone(), &authority, &extra)?;
         let mut running = Shutdown::default();
         let stopping = running.stopping();
