@@ -22,9 +22,9 @@ use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use tokio::sync::OwnedMutexGuard;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
-use super::route::{CONNECT_TIMEOUT, Link, Offer, Route};
+use super::route::{Link, Offer, Route};
 use crate::reply::{Body, boxed};
 
 /// Under the 5 s after which Node and Apache close theirs, so that we do not send into a close.
@@ -37,8 +37,12 @@ const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 128 * STREAM_WINDOW_BYTES;
 /// Stands for a site's limit on streams until it has stated one. No site would choose this number.
 const UNSTATED: usize = 1_000_003;
+/// How long other requests wait for that, before each opens a connection of its own.
+const SETTINGS_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+/// What runs a connection.
+type Task = Boxed<hyper::Result<()>>;
 type Sent = Boxed<Result<Response<Incoming>, TrySendError<Request<Body>>>>;
 
 /// In a request's extensions: it is to be the first on a new connection.
@@ -90,7 +94,7 @@ enum Sender {
 }
 
 struct Load {
-    /// How many requests it takes at once.
+    /// How many requests it takes at once: none, once it has turned one away.
     capacity: AtomicUsize,
     /// How many it has, and when the last one ended.
     requests: Mutex<(usize, Instant)>,
@@ -125,8 +129,7 @@ impl Pool {
         let key = Key { scheme, authority, offer, is_grpc: super::is_grpc(&headers) };
         let site = lock(&self.sites).entry(key.clone()).or_default().clone();
         loop {
-            let started = timeout(CONNECT_TIMEOUT, self.start(&site, &key, request)).await;
-            let (sent, counted, is_new) = started.map_err(|_| "timed out while connecting")??;
+            let (sent, counted, is_new) = self.start(&site, &key, request).await?;
             let mut error = match sent.await {
                 Ok(response) => {
                     let keep_counted = move |error| {
@@ -170,26 +173,26 @@ impl Pool {
                 turn = Some(site.opening.clone().lock_owned().await);
             }
         }
-        let is_unshared = turn.as_deref() == Some(&true);
-        let mut turn = turn.filter(|_| !is_unshared);
-        // Until the site turns out to speak HTTP/2.
+        let mut turn = turn.filter(|is_unshared| !**is_unshared);
+        // Until the site turns out to speak HTTP/2, so that a failure is not waited for twice.
         turn.iter_mut().for_each(|is_unshared| **is_unshared = true);
         let (link, is_http2) = self.route.connect(request.uri(), key.offer).await?;
-        if is_http2 {
-            turn = turn.or_else(|| site.opening.clone().try_lock_owned().ok());
-        }
-        let mut connection = match is_http2 {
-            true => Connection::http2(link, key, turn).await?,
+        let (mut connection, task) = match is_http2 {
+            true => {
+                let turn = turn.or_else(|| site.opening.clone().try_lock_owned().ok());
+                Connection::http2(link, key, turn).await?
+            }
             false => Connection::http1(link).await?,
         };
         let started = connection.send(request, &self.route, key, true);
         lock(&site.connections).push(connection);
+        tokio::spawn(task);
         started
     }
 }
 
 impl Connection {
-    async fn http1(link: Link) -> hyper::Result<Self> {
+    async fn http1(link: Link) -> hyper::Result<(Self, Task)> {
         let (sender, connection) = http1::Builder::new()
             .title_case_headers(true)
             // hyper's 100 headers are fewer than the cookies and policies of some sites.
@@ -198,17 +201,15 @@ impl Connection {
             .allow_obsolete_multiline_headers_in_responses(true)
             .handshake(link)
             .await?;
-        tokio::spawn(connection.with_upgrades());
-        Ok(Self::new(Sender::Http1(sender)))
+        Ok((Self::new(Sender::Http1(sender)), Box::pin(connection.with_upgrades())))
     }
 
-    /// Keeps `turn` until the site has stated how many streams it takes.
+    /// Its task keeps `turn` until the site has stated how many streams it takes.
     async fn http2(
         link: Link,
         key: &Key,
         mut turn: Option<OwnedMutexGuard<bool>>,
-    ) -> hyper::Result<Self> {
-        turn.iter_mut().for_each(|is_unshared| **is_unshared = false);
+    ) -> hyper::Result<(Self, Task)> {
         let (sender, connection) = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .keep_alive_interval((!key.is_grpc).then_some(PING.0))
@@ -221,31 +222,34 @@ impl Connection {
             .await?;
         let opened = Self::new(Sender::Http2(sender));
         let load = opened.load.clone();
-        tokio::spawn(async move {
-            // hyper does not wake us when the limit arrives.
+        let deadline = Instant::now() + SETTINGS_TIMEOUT;
+        let task = async move {
             let (mut connection, mut tick) = (pin!(connection), pin!(sleep(Duration::ZERO)));
             poll_fn(|cx| {
                 match connection.current_max_send_streams() {
+                    UNSTATED if Instant::now() >= deadline => turn = None,
+                    // hyper does not wake us when the limit arrives.
                     UNSTATED => {
                         while tick.as_mut().poll(cx).is_ready() {
                             tick.as_mut().reset(Instant::now() + Duration::from_millis(2));
                         }
                     }
-                    // hyper holds back the request that fills a connection, and after a failure
-                    // cannot tell whether it went out.
                     limit => {
+                        // hyper holds back the request that fills a connection, and after a failure
+                        // cannot tell whether it went out.
                         let capacity = limit.saturating_sub(1).max(1);
-                        let _ = load
-                            .capacity
-                            .fetch_update(Relaxed, Relaxed, |it| (it > 0).then_some(capacity));
-                        turn = None;
+                        let unless_retired = |old| (old > 0).then_some(capacity);
+                        let _ = load.capacity.fetch_update(Relaxed, Relaxed, unless_retired);
+                        if let Some(mut is_unshared) = turn.take() {
+                            *is_unshared = capacity == 1;
+                        }
                     }
                 }
                 connection.as_mut().poll(cx)
             })
             .await
-        });
-        Ok(opened)
+        };
+        Ok((opened, Box::pin(task)))
     }
 
     fn new(sender: Sender) -> Self {

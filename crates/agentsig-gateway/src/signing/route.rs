@@ -25,7 +25,7 @@ use super::hosts::Host;
 use crate::tls;
 
 /// For the name, TCP, the next proxy's answer and TLS together. The connectors limit only TCP.
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Stream = MaybeHttpsStream<TokioIo<TcpStream>>;
 
@@ -80,17 +80,15 @@ impl Route {
         let tls = if offer == Offer::Either { &self.tls_with_http2 } else { &self.tls };
         let (route, is_proxy) = (self.clone(), self.proxy_that_reads(site, offer).is_some());
         let reach = service_fn(move |site| route.clone().reach(site, is_proxy));
-        let stream = HttpsConnector::from((reach, tls.clone())).oneshot(site.clone()).await?;
+        let stream =
+            in_time(HttpsConnector::from((reach, tls.clone())).oneshot(site.clone())).await?;
         let is_http2 = offer == Offer::Http2 || stream.connected().is_negotiated_h2();
         Ok((Link(stream), is_http2))
     }
 
     /// A connection for bytes that we do not look at.
     pub(super) async fn tunnel(&self, host: &Host) -> Result<Stream, BoxError> {
-        let reach = self.clone().reach(format!("https://{host}").parse()?, false);
-        tokio::time::timeout(CONNECT_TIMEOUT, reach)
-            .await
-            .map_err(|_| "timed out while connecting")?
+        in_time(self.clone().reach(format!("https://{host}").parse()?, false)).await
     }
 
     /// The next proxy, if requests for `site` are made to it and not through a tunnel. Many proxies
@@ -119,6 +117,10 @@ impl Route {
             |error: BoxError| anyhow!(error).context(format!("through the proxy {address}"));
         Ok(stream.map_err(failed)?)
     }
+}
+
+async fn in_time<T>(connecting: impl Future<Output = Result<T, BoxError>>) -> Result<T, BoxError> {
+    tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.map_err(|_| "connecting timed out")?
 }
 
 /// The name and value of the first of these variables that has a value.
