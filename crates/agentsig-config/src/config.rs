@@ -2,6 +2,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use agentsig_core::Verifier;
+use agentsig_policy::Engine;
 use agentsig_tower::VerifyLayer;
 
 use crate::Error;
@@ -30,8 +31,14 @@ impl Config {
         Ok(self.start().await?.layer)
     }
 
+    /// The same for a server without tower.
+    pub async fn engine(&self) -> Result<Engine, Error> {
+        Ok(self.start().await?.engine)
+    }
+
     /// The verifier alone, which says who sent a request. `mode`, `deny`, rules and rates decide
-    /// what that agent may do, and **only the [`layer`](Self::layer) applies them**.
+    /// what that agent may do, and **only the [`layer`](Self::layer) and the [`engine`](Self::engine)
+    /// apply them**.
     pub async fn verifier(&self) -> Result<Verifier, Error> {
         Ok(self.start().await?.verifier)
     }

@@ -5,9 +5,14 @@ use serde::de::{self, DeserializeOwned, Visitor};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-/// As an error's context: the offset in the file of the value at fault, from a [`Spanned`].
+/// As an error's context: the setting at fault.
 #[derive(Debug)]
-pub struct At(pub usize);
+pub struct At {
+    /// The keys that lead to it.
+    pub(crate) path: Vec<&'static str>,
+    /// The offset in the file of its table, where a list has several.
+    pub(crate) from: usize,
+}
 
 impl std::fmt::Display for At {
     fn fmt(&self, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

@@ -3,8 +3,9 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::sync::OnceLock;
 
-use agentsig_core::{file, internal};
+use agentsig_core::{file, internal, text};
 use anyhow::{Context, Result, anyhow, ensure};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
@@ -33,6 +34,18 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 /// The text of a file, however it was saved.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
     file::read_text(path).map(Zeroizing::new).with_context(|| name(path))
+}
+
+/// The text of a configuration file, or of stdin for `-`. That is kept, so that a reload finds it.
+pub(crate) fn read_config(path: &Path) -> Result<Zeroizing<String>> {
+    static STDIN: OnceLock<String> = OnceLock::new();
+    if path != "-" {
+        return read_text(path);
+    } else if let Some(text) = STDIN.get() {
+        return Ok(text.clone().into());
+    }
+    let text = text::decode(&Zeroizing::new(read(path)?)).context("stdin")?;
+    Ok(STDIN.get_or_init(|| text).clone().into())
 }
 
 /// The one line of a file that holds a secret, without the white space around it.

@@ -34,7 +34,11 @@ pub use self::error::Error;
 /// What the `agentsig` command needs. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
-    pub use agentsig_core::internal::{UnseenBody, fold, join_split_cookies, overrides_method};
+    pub use agentsig_core::internal::{
+        UnseenBody, VerdictExt, fold, grpc_media_type, join_split_cookies, overrides_method,
+        standing,
+    };
+    pub use agentsig_policy::internal::{Networks, Peer, explain_rates};
 
     pub use crate::discovery::*;
     pub use crate::document::At;

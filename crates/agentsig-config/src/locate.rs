@@ -8,13 +8,8 @@ use crate::error::{causes, join};
 use crate::wording::place;
 
 /// What to do, for messages that do not say.
-const ADVICE: [(&str, &str); 6] = [
+const ADVICE: [(&str, &str); 5] = [
     ("at least one scheme", "add a table such as [web_bot_auth]"),
-    (
-        "is not an agent id",
-        "add its scheme's table, or write it like https://bot.example, \
-         apertoid:bot@example.com, did:sigilum:alice or aip:partner",
-    ),
     ("No such file", "a relative path starts from the configuration's folder"),
     ("Permission denied", "run as a user who may do that"),
     ("Address already in use", "stop what listens there, or choose another port"),
@@ -25,8 +20,9 @@ const ADVICE: [(&str, &str); 6] = [
 pub(crate) fn explain(error: &anyhow::Error, text: &str) -> String {
     let (items, mut causes) = (items(text), causes(error));
     let item = match error.downcast_ref() {
-        Some(&At(offset)) => {
-            items.iter().filter(|item| item.offset <= offset).max_by_key(|item| item.offset)
+        Some(At { path, from }) => {
+            let found = items.iter().filter(|item| item.path == *path && item.offset >= *from);
+            found.min_by_key(|item| item.offset)
         }
         None => culprit(&items, &causes),
     };

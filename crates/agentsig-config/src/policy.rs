@@ -1,21 +1,30 @@
-//! `deny`, `[[rules]]` and `[[rates]]`
+//! `deny`, `refusal`, `[[rules]]` and `[[rates]]`
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use agentsig_core::{Mode, Part, Verifier};
-use agentsig_policy::{Finding, Policy, PolicyBuilder, Rate, Rule};
-use anyhow::{Error, Result, anyhow};
+use agentsig_policy::internal::{Finding, build_quietly, findings};
+use agentsig_policy::{CustomRefusal, Policy, PolicyBuilder, Rate, Rule};
+use anyhow::{Context, Error, Result, anyhow};
 use serde::Deserialize;
 use toml::Spanned;
 
 use crate::document::At;
+use crate::files;
 use crate::values::{Chain, Secs};
 
-type List = Option<Spanned<Vec<String>>>;
+type List = Option<Vec<String>>;
 
 /// Each field is a top-level key of the file.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct PolicyTables {
+    /// What the files of refusals are relative to.
+    #[serde(skip)]
+    pub(crate) folder: PathBuf,
     deny: List,
+    refusal: Option<RefusalTable>,
     rules: Vec<Spanned<RuleTable>>,
     rates: Vec<Spanned<RateTable>>,
 }
@@ -23,29 +32,75 @@ pub struct PolicyTables {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct RuleTable {
-    name: Option<Spanned<String>>,
+    name: Option<String>,
     paths: List,
     methods: List,
     hosts: List,
+    addresses: List,
     mode: Option<RuleMode>,
     allow: List,
+    unlisted: Option<Unlisted>,
     deny: List,
     #[serde(default)]
     require: Vec<Required>,
+    #[serde(default)]
+    require_headers: Vec<String>,
+    refusal: Option<RefusalTable>,
+    #[serde(default)]
+    trial: bool,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct RateTable {
     agents: List,
+    by: Option<By>,
     paths: List,
     methods: List,
     hosts: List,
-    requests: Spanned<u32>,
-    per_secs: Spanned<Secs>,
-    burst: Option<Spanned<u32>>,
+    requests: u32,
+    per_secs: Secs,
+    burst: Option<u32>,
     #[serde(default)]
     shared: bool,
+    #[serde(default, rename = "continue")]
+    continues: bool,
+    #[serde(default)]
+    trial: bool,
+}
+
+/// `refusal`
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RefusalTable {
+    /// In place of the scheme's.
+    pub status: Option<u16>,
+    body: Option<RefusalBody>,
+    content_type: Option<String>,
+    /// Beside the scheme's.
+    #[serde(default)]
+    pub headers: BTreeMap<String, String>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, deny_unknown_fields, expecting = r#"expected a string, or { file = "path" }"#)]
+enum RefusalBody {
+    Text(String),
+    File { file: PathBuf },
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Unlisted {
+    Pass,
+    Refuse,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum By {
+    Agent,
+    Address,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -78,110 +133,144 @@ impl PolicyTables {
         !self.rates.is_empty()
     }
 
-    /// The policy, unless the file asks for none. `adjust` has the last word on it.
+    /// Whether a rule or a rate goes by the client's address.
+    pub fn go_by_address(&self) -> bool {
+        self.rules.iter().any(|rule| rule.get_ref().addresses.is_some())
+            || self.rates.iter().any(|rate| rate.get_ref().by == Some(By::Address))
+    }
+
+    /// Each `refusal`, with its place.
+    pub fn refusals(&self) -> impl Iterator<Item = (&RefusalTable, At)> {
+        let top_level = self.refusal.iter().map(|it| (it, self.place(None, Some("refusal"))));
+        top_level.chain(self.rules.iter().enumerate().filter_map(|(index, rule)| {
+            let place = self.place(Some(("rules", index)), Some("refusal"));
+            Some((rule.get_ref().refusal.as_ref()?, place))
+        }))
+    }
+
+    /// The policy, unless the file asks for none. `adjust` adds to it.
     pub fn build(
         &self,
         verifier: &Verifier,
         adjust: impl FnOnce(PolicyBuilder) -> PolicyBuilder,
     ) -> Result<Option<Policy>> {
-        self.builder(verifier).map(|policy| self.finish(adjust(policy))).transpose()
+        self.builder(verifier)?.map(|policy| self.finish(adjust(policy))).transpose()
     }
 
-    pub(crate) fn builder(&self, verifier: &Verifier) -> Option<PolicyBuilder> {
-        if self.deny.is_none() && self.rules.is_empty() && self.rates.is_empty() {
-            return None;
+    pub(crate) fn builder(&self, verifier: &Verifier) -> Result<Option<PolicyBuilder>> {
+        let Self { folder, deny, refusal, rules, rates } = self;
+        if deny.is_none() && refusal.is_none() && rules.is_empty() && rates.is_empty() {
+            return Ok(None);
         }
-        let policy = Policy::builder(verifier).with(value(&self.deny), PolicyBuilder::deny);
-        let rules = self.rules.iter().enumerate().map(|(index, table)| table.get_ref().rule(index));
-        let rates = self.rates.iter().map(|table| table.get_ref().rate());
-        Some(rates.fold(rules.fold(policy, PolicyBuilder::rule), PolicyBuilder::rate))
+        let read = |table: &Option<RefusalTable>, entry| {
+            let refusal = table.as_ref().map(|table| table.refusal(folder)).transpose();
+            refusal.context(self.place(entry, Some("refusal")))
+        };
+        let mut policy = Policy::builder(verifier)
+            .with(deny.as_ref(), PolicyBuilder::deny)
+            .with(read(refusal, None)?, PolicyBuilder::refusal);
+        for (index, table) in rules.iter().map(Spanned::get_ref).enumerate() {
+            let refusal = read(&table.refusal, Some(("rules", index)))?;
+            policy = policy.rule(table.rule(index).with(refusal, Rule::refusal));
+        }
+        Ok(Some(rates.iter().map(|table| table.get_ref().rate()).fold(policy, PolicyBuilder::rate)))
     }
 
     pub(crate) fn finish(&self, policy: PolicyBuilder) -> Result<Policy> {
-        policy.build_quietly().map_err(|mistake| self.locate(&mistake))
+        build_quietly(policy).map_err(|mistake| self.locate(&mistake))
     }
 
-    /// What looks like a mistake in the `policy` that was built from these tables.
-    pub fn warnings(&self, policy: &Policy) -> Vec<Error> {
-        policy.doubts().iter().map(|doubt| self.locate(doubt)).collect()
+    /// What looks like a mistake in the `policy` that was built from these tables, in this top-level `mode`.
+    pub(crate) fn warnings(&self, policy: &Policy, mode: Mode) -> Vec<Error> {
+        let found = findings(policy).iter().filter(|it| it.moot_in != Some(mode));
+        found.map(|finding| self.locate(finding)).collect()
     }
 
     fn locate(&self, finding: &Finding) -> Error {
-        let key = finding.key.unwrap_or_default();
-        let (name, offset) = match finding.entry {
-            Some(("rules", index)) => {
-                let (table, rule) = (&self.rules[index], self.rules[index].get_ref());
-                let offset = rule.offset_of(key).unwrap_or(table.span().start);
-                (format!("{:?}: ", rule.name(index)), offset)
-            }
-            Some((_, index)) => {
-                let table = &self.rates[index];
-                (String::new(), table.get_ref().offset_of(key).unwrap_or(table.span().start))
-            }
-            None => (String::new(), start(&self.deny).unwrap_or_default()),
+        let name = match finding.entry {
+            Some(("rules", index)) => format!("{:?}: ", self.rules[index].get_ref().name(index)),
+            _ => String::new(),
         };
-        anyhow!("{name}{}", finding.message).context(At(offset))
+        anyhow!("{name}{}", finding.message).context(self.place(finding.entry, finding.key))
+    }
+
+    fn place(&self, entry: Option<(&'static str, usize)>, key: Option<&'static str>) -> At {
+        let from = match entry {
+            Some(("rules", index)) => self.rules[index].span().start,
+            Some((_, index)) => self.rates[index].span().start,
+            None => 0,
+        };
+        At { from, path: entry.map(|(list, _)| list).into_iter().chain(key).collect() }
     }
 }
 
 impl RuleTable {
     fn name(&self, index: usize) -> String {
-        value(&self.name).cloned().unwrap_or_else(|| format!("rule {}", index + 1))
+        self.name.clone().unwrap_or_else(|| format!("rule {}", index + 1))
     }
 
     fn rule(&self, index: usize) -> Rule {
         Rule::new(self.name(index))
-            .with(value(&self.paths), Rule::paths)
-            .with(value(&self.methods), Rule::methods)
-            .with(value(&self.hosts), Rule::hosts)
+            .with(self.paths.as_ref(), Rule::paths)
+            .with(self.methods.as_ref(), Rule::methods)
+            .with(self.hosts.as_ref(), Rule::hosts)
+            .with(self.addresses.as_ref(), Rule::addresses)
             .with(self.mode.map(|mode| mode.0), Rule::mode)
-            .with(value(&self.allow), Rule::allow)
-            .with(value(&self.deny), Rule::deny)
+            .with(self.allow.as_ref(), Rule::allow)
+            .when(self.unlisted == Some(Unlisted::Refuse), Rule::refuse_unlisted)
+            .with(self.deny.as_ref(), Rule::deny)
             .require(self.require.iter().map(|part| part.0))
-    }
-
-    fn offset_of(&self, key: &str) -> Option<usize> {
-        match key {
-            "name" => start(&self.name),
-            "paths" => start(&self.paths),
-            "methods" => start(&self.methods),
-            "hosts" => start(&self.hosts),
-            "allow" => start(&self.allow),
-            "deny" => start(&self.deny),
-            _ => None,
-        }
+            .require_headers(&self.require_headers)
+            .when(self.trial, Rule::trial)
     }
 }
 
 impl RateTable {
     fn rate(&self) -> Rate {
-        Rate::new(*self.requests.get_ref(), self.per_secs.get_ref().0)
-            .with(value(&self.burst).copied(), Rate::burst)
-            .with(value(&self.agents), Rate::agents)
-            .with(value(&self.paths), Rate::paths)
-            .with(value(&self.methods), Rate::methods)
-            .with(value(&self.hosts), Rate::hosts)
+        Rate::new(self.requests, self.per_secs.0)
+            .with(self.burst, Rate::burst)
+            .with(self.agents.as_ref(), Rate::agents)
+            .when(self.by == Some(By::Address), Rate::by_address)
+            .with(self.paths.as_ref(), Rate::paths)
+            .with(self.methods.as_ref(), Rate::methods)
+            .with(self.hosts.as_ref(), Rate::hosts)
             .when(self.shared, Rate::shared)
-    }
-
-    fn offset_of(&self, key: &str) -> Option<usize> {
-        match key {
-            "requests" => Some(self.requests.span().start),
-            "per_secs" => Some(self.per_secs.span().start),
-            "burst" => start(&self.burst),
-            "agents" => start(&self.agents),
-            "paths" => start(&self.paths),
-            "methods" => start(&self.methods),
-            "hosts" => start(&self.hosts),
-            _ => None,
-        }
+            .when(self.continues, Rate::continuing)
+            .when(self.trial, Rate::trial)
     }
 }
 
-fn value<T>(spanned: &Option<Spanned<T>>) -> Option<&T> {
-    spanned.as_ref().map(Spanned::get_ref)
-}
+impl RefusalTable {
+    /// The body, from its file if it has one.
+    pub fn body(&self, folder: &Path) -> Result<Option<String>> {
+        Ok(match &self.body {
+            None => None,
+            Some(RefusalBody::Text(text)) => Some(text.clone()),
+            Some(RefusalBody::File { file }) => {
+                Some(files::read_text(&folder.join(file))?.to_string())
+            }
+        })
+    }
 
-fn start<T>(spanned: &Option<Spanned<T>>) -> Option<usize> {
-    spanned.as_ref().map(|value| value.span().start)
+    /// The media type that is given, or else the one that the ending of the body's file suggests.
+    pub fn content_type(&self) -> Option<&str> {
+        let Some(RefusalBody::File { file }) = &self.body else {
+            return self.content_type.as_deref();
+        };
+        self.content_type.as_deref().or_else(|| {
+            match file.extension()?.to_ascii_lowercase().to_str()? {
+                "htm" | "html" => Some("text/html; charset=utf-8"),
+                "json" => Some("application/json"),
+                _ => None,
+            }
+        })
+    }
+
+    fn refusal(&self, folder: &Path) -> Result<CustomRefusal> {
+        let refusal = CustomRefusal::new()
+            .with(self.status, CustomRefusal::status)
+            .with(self.body(folder)?, CustomRefusal::body)
+            .with(self.content_type(), CustomRefusal::content_type);
+        Ok(self.headers.iter().fold(refusal, |refusal, (name, value)| refusal.header(name, value)))
+    }
 }

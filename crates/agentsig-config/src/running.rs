@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use agentsig_core::Verifier;
+use agentsig_policy::Engine;
 use agentsig_resolve::Resolver;
 use agentsig_tower::VerifyLayer;
 use anyhow::{Context, Result};
@@ -13,6 +14,9 @@ use crate::nonces::{Contents, OpenStore};
 use crate::settings::Settings;
 use crate::values::Chain;
 
+/// Finding the line of a warning takes a reading of the file.
+const MAX_WARNINGS: usize = 20;
+
 /// The layer that some settings describe.
 pub struct Running {
     /// The layer, whose clones follow each reload.
@@ -20,6 +24,8 @@ pub struct Running {
     /// What looks like a mistake in the settings in force, with its file and line.
     pub warnings: Vec<String>,
     pub(crate) verifier: Verifier,
+    /// As the settings were first built, without what a reload has handed on.
+    pub(crate) engine: Engine,
     resolver: Resolver,
     /// `None` when offline.
     store: Option<OpenStore>,
@@ -68,8 +74,8 @@ impl Running {
     /// Puts the settings in force. The layer keeps its nonce store and its spent allowances.
     pub fn apply(&mut self, Reload { next, .. }: Reload) {
         self.layer.replace(next.layer);
-        (self.warnings, self.verifier, self.resolver) =
-            (next.warnings, next.verifier, next.resolver);
+        (self.warnings, self.resolver) = (next.warnings, next.resolver);
+        (self.verifier, self.engine) = (next.verifier, next.engine);
     }
 
     async fn new(
@@ -79,21 +85,23 @@ impl Running {
     ) -> Result<Self> {
         let verifier = settings.verifier(&resolver, |scheme| scheme)?;
         let verifier = verifier.with(store.as_ref(), |it, store| store.nonces(it)).build()?;
-        let policy = match (settings.policy.builder(&verifier), &store) {
+        let policy = match (settings.policy.builder(&verifier)?, &store) {
             (Some(policy), Some(store)) if settings.policy.has_rates() => {
                 Some(store.rates(policy).await.context("[nonces]")?)
             }
             (policy, _) => policy,
         };
         let policy = policy.map(|policy| settings.policy.finish(policy)).transpose()?;
-        let warnings = policy.iter().flat_map(|policy| settings.policy.warnings(policy));
-        let warnings = warnings.map(|warning| settings.locate(warning).to_string()).collect();
-        let layer = VerifyLayer::new(verifier.clone())
-            .mode(settings.mode)
-            .with(policy, VerifyLayer::policy)
-            .when(settings.ask_for_signatures, VerifyLayer::ask_for_signatures);
+        let found =
+            policy.iter().flat_map(|policy| settings.policy.warnings(policy, settings.mode));
+        let mut found = found.collect::<Vec<_>>().into_iter();
+        let first = found.by_ref().take(MAX_WARNINGS).map(|it| settings.locate(it).to_string());
+        let mut warnings: Vec<_> = first.collect();
+        warnings.extend((found.len() > 0).then(|| format!("and {} more like these", found.len())));
+        let engine = settings.engine(verifier.clone(), policy);
         Ok(Self {
-            layer,
+            layer: engine.clone().into(),
+            engine,
             warnings,
             verifier,
             resolver,

@@ -2,19 +2,19 @@
 
 #![allow(missing_docs, reason = "each field is a key of the file, which has its own reference")]
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use agentsig_policy::internal::Networks;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use crate::document::items;
 use crate::settings::Settings;
-use crate::values::Secs;
+use crate::values::{Secs, networks};
 use crate::wording::place;
 
 /// Each field is a top-level key of the file.
@@ -24,6 +24,18 @@ pub struct Servers {
     pub proxy: Option<ProxySettings>,
     pub forward_auth: Option<ForwardAuthSettings>,
     pub directory: Option<DirectorySettings>,
+}
+
+impl Servers {
+    /// Has every server trust the top-level `trusted_proxies`, beside its own.
+    pub(crate) fn trust(&mut self, proxies: &Networks) {
+        let lists = [
+            self.proxy.as_mut().map(|table| &mut table.trusted_proxies),
+            self.forward_auth.as_mut().map(|table| &mut table.trusted_proxies),
+            self.directory.as_mut().map(|table| &mut table.trusted_proxies),
+        ];
+        lists.into_iter().flatten().for_each(|own| *own = own.and(proxies));
+    }
 }
 
 /// What the file asks for that not every gateway can do.
@@ -112,7 +124,7 @@ server_table! {
         pub upstream_extra_ca: Option<PathBuf>,
         #[serde(default)]
         pub upstream_reuse: Reuse,
-        #[serde(default)]
+        #[serde(default, deserialize_with = "networks")]
         pub trusted_proxies: Networks,
         #[serde(rename = "connect_timeout_secs")]
         #[serde(default = "secs::<5>", deserialize_with = "timeout")]
@@ -127,7 +139,7 @@ server_table! {
     /// `[forward_auth]`
     pub struct ForwardAuthSettings {
         pub gateway: Gateway,
-        #[serde(default = "Networks::loopback")]
+        #[serde(default = "loopback", deserialize_with = "networks")]
         pub trusted_proxies: Networks,
     }
 }
@@ -137,7 +149,7 @@ server_table! {
     pub struct DirectorySettings {
         pub url: String,
         pub keys: Vec<PathBuf>,
-        #[serde(default)]
+        #[serde(default, deserialize_with = "networks")]
         pub trusted_proxies: Networks,
         #[serde(rename = "max_age_secs", default = "secs::<3600>", deserialize_with = "duration")]
         pub max_age: Duration,
@@ -193,34 +205,8 @@ impl TryFrom<String> for Address {
     }
 }
 
-/// A list of networks and single addresses.
-#[derive(Clone, Default, Deserialize)]
-pub struct Networks(Vec<Network>);
-
-impl Networks {
-    fn loopback() -> Self {
-        let v4 = IpNet::new_assert(Ipv4Addr::LOCALHOST.into(), 8);
-        Self(vec![Network(v4), Network(IpAddr::from(Ipv6Addr::LOCALHOST).into())])
-    }
-
-    /// An IPv4 peer counts as one even where a dual-stack socket shows it as IPv6.
-    pub fn contains(&self, address: IpAddr) -> bool {
-        self.0.iter().any(|network| network.0.contains(&address.to_canonical()))
-    }
-}
-
-#[derive(Clone, Deserialize)]
-#[serde(try_from = "String")]
-struct Network(IpNet);
-
-impl TryFrom<String> for Network {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let address = |_| text.parse().map(|address: IpAddr| address.to_canonical().into());
-        let expected = r#"expected an IP address or a network, as in "10.0.0.0/8""#;
-        text.parse().or_else(address).map(Self).map_err(|_| expected)
-    }
+fn loopback() -> Networks {
+    Networks::parse(["127.0.0.0/8", "::1"]).unwrap_or_default()
 }
 
 /// Of a list of tables, serde would say only that it expected a string.

@@ -2,10 +2,13 @@
 //! leaves the library's default alone.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use agentsig_core::resolve::KeyResolver;
 use agentsig_core::{Limits, Mode, Verifier, VerifierBuilder};
+use agentsig_policy::internal::{EngineExt, Networks, Peer};
+use agentsig_policy::{Engine, Policy};
 use agentsig_resolve::ResolverBuilder;
 use agentsig_schemes::web_bot_auth::WebBotAuth;
 use anyhow::{Context, Result, anyhow, ensure};
@@ -18,7 +21,7 @@ use crate::nonces::{Contents, Nonces, Store};
 use crate::policy::{ModeName, PolicyTables};
 use crate::schemes::Schemes;
 use crate::servers::{DirectorySettings, ForwardAuthSettings, ProxySettings, Servers};
-use crate::values::{Chain, Secs, set};
+use crate::values::{Chain, Secs, networks, set};
 use crate::wording::{self, Home};
 use crate::{files, locate};
 
@@ -43,6 +46,8 @@ pub struct Settings {
     allow: Option<Vec<String>>,
     named_agents: Vec<String>,
     pub(crate) ask_for_signatures: bool,
+    #[serde(deserialize_with = "networks")]
+    trusted_proxies: Networks,
 
     max_header_bytes: Option<usize>,
     max_signatures: Option<usize>,
@@ -73,8 +78,10 @@ pub struct Settings {
 impl Settings {
     /// Reads a file, but none of the files that it names.
     pub fn load(path: &Path) -> Result<Self> {
-        let settings = Self::parse(&files::read_text(path)?).with_context(|| files::name(path))?;
+        let mut settings =
+            Self::parse(&files::read_config(path)?).with_context(|| files::name(path))?;
         let folder = path.parent().unwrap_or(path).to_owned();
+        settings.policy.folder = folder.clone();
         Ok(Self { folder, path: Some(path.to_owned()), ..settings })
     }
 
@@ -91,8 +98,9 @@ impl Settings {
             };
             document.finish().map(|()| settings)
         };
-        let settings = parse().map_err(|it| anyhow!(wording::explain(&it, text, &homes())))?;
+        let mut settings = parse().map_err(|it| anyhow!(wording::explain(&it, text, &homes())))?;
         settings.schemes.check_sources().map_err(|error| settings.locate(error))?;
+        settings.servers.trust(&settings.trusted_proxies);
         Ok(settings)
     }
 
@@ -159,6 +167,24 @@ impl Settings {
             verifier = verifier.host_alias(host, origin);
         }
         self.schemes.add_to(verifier, resolver, &self.folder, adjust)
+    }
+
+    /// A connection from `address`, as the proxy, or else forward auth or the layer, would see it.
+    pub fn peer(&self, address: IpAddr) -> Peer {
+        let Servers { proxy, forward_auth, .. } = &self.servers;
+        let own = proxy.as_ref().map(|it| &it.trusted_proxies);
+        let own = own.or(forward_auth.as_ref().map(|it| &it.trusted_proxies));
+        Peer { address, trusted: own.unwrap_or(&self.trusted_proxies).clone(), is_asking: false }
+    }
+
+    /// What decides about requests.
+    pub fn engine(&self, verifier: Verifier, policy: Option<Policy>) -> Engine {
+        let proxies = Some(self.trusted_proxies.clone()).filter(|it| *it != Networks::default());
+        Engine::new(verifier)
+            .mode(self.mode)
+            .with(policy, Engine::policy)
+            .when(self.ask_for_signatures, Engine::ask_for_signatures)
+            .with(proxies, Engine::trusting)
     }
 
     fn limits(&self) -> Result<Limits> {

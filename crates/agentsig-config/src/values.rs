@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use agentsig_core::keys::Secret;
+use agentsig_policy::internal::Networks;
 use anyhow::{Result, bail};
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{Error, MapAccess, Visitor};
@@ -34,6 +35,11 @@ impl From<Secs> for Duration {
     fn from(secs: Secs) -> Self {
         secs.0
     }
+}
+
+/// Reads a list of networks and single addresses.
+pub(crate) fn networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Networks, D::Error> {
+    Networks::parse(Vec::<String>::deserialize(deserializer)?).map_err(Error::custom)
 }
 
 /// A secret: the text itself, `{ file = "path" }` or `{ env = "NAME" }`.

@@ -6,6 +6,26 @@ use crate::document::Mistake;
 /// A table's name, or "" for the top level, and its keys.
 pub(crate) type Home = (&'static str, &'static [&'static str]);
 
+/// A table, a key that it does not have, and what has the effect that was meant.
+const MEANT: [(&str, &str, &str); 11] = [
+    ("rates", "mode", "to have a rate report what it would refuse, write `trial = true`"),
+    ("rates", "allow", "a rate lists the agents that it counts in `agents`"),
+    ("rates", "deny", "to shut an agent out, put it in a rule's `deny`, or in the top-level one"),
+    ("rates", "addresses", r#"to count each address, write `by = "address"`"#),
+    ("rates", "refusal", "over a rate the answer is always 429"),
+    ("rules", "agents", "a rule lists agents in `allow` or `deny`"),
+    ("rules", "requests", "it belongs in [[rates]]"),
+    ("httpsig", "mode", ROUTES_HAVE_MODES),
+    ("ucp.agents", "mode", ROUTES_HAVE_MODES),
+    ("web_bot_auth.agents", "mode", ROUTES_HAVE_MODES),
+    ("rules.refusal", "file", r#"write `body = { file = "path" }`"#),
+];
+const ROUTES_HAVE_MODES: &str = "a mode is for routes, not agents; set it in [[rules]]";
+
+/// In these tables, a top-level key was most likely meant for that table alone.
+const ONE_AGENT_OR_ROUTE: [&str; 5] =
+    ["rules", "rates", "httpsig", "ucp.agents", "web_bot_auth.agents"];
+
 /// The line, the key, the cause and a suggestion. `homes` serve to spot a key in the wrong table.
 pub(crate) fn explain(mistake: &Mistake, text: &str, homes: &[Home]) -> String {
     let key = mistake.key.as_deref().or_else(|| key_before(text, mistake.offset));
@@ -29,7 +49,14 @@ fn cause(Mistake { message, key, .. }: &Mistake, homes: &[Home]) -> String {
     let choices = || expected.split('`').skip(1).step_by(2);
     if let Some(unknown) = quoted("unknown field `") {
         let home = homes.iter().find(|(_, keys)| keys.contains(&unknown));
+        let table = key.as_deref().unwrap_or_default();
+        let meant = MEANT.iter().find(|it| (it.0, it.1) == (table, unknown)).map(|it| it.2);
         let advice = match (home, nearest(unknown, choices())) {
+            _ if let Some(meant) = meant => format!("; {meant}"),
+            (Some(("", _)), _) if ONE_AGENT_OR_ROUTE.contains(&table) => {
+                "; it is a top-level key, and above the first table it would apply to every request"
+                    .into()
+            }
             (Some(("", _)), _) => "; it is a top-level key, so put it above the first table".into(),
             (Some((table, _)), _) if key.is_none() => format!("; it belongs in [{table}]"),
             (_, Some(known)) => format!("; did you mean `{known}`?"),
@@ -51,7 +78,7 @@ fn cause(Mistake { message, key, .. }: &Mistake, homes: &[Home]) -> String {
 /// A Rust type, as TOML has it.
 fn kind(expected: &str, found: &str, key: &str) -> String {
     match expected {
-        "usize" | "u32" | "u64" => "a positive whole number".into(),
+        "usize" | "u16" | "u32" | "u64" => "a positive whole number".into(),
         _ if expected.starts_with("a nonzero") => "a positive whole number".into(),
         "f64" => "a number of seconds, without quotes or a unit".into(),
         "a boolean" => "true or false, without quotes".into(),

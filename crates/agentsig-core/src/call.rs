@@ -3,31 +3,37 @@
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::request::Parts;
-use http::{HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Call {
     Plain,
     Head,
-    Grpc,
-    GrpcWeb,
+    /// With its place in [`GRPC`].
+    Grpc(u8),
+}
+
+const GRPC: [&str; 3] = ["application/grpc", "application/grpc-web", "application/grpc-web-text"];
+
+/// The media type to answer with, if a request is a call of gRPC or gRPC-Web.
+pub fn grpc_media_type(method: &Method, headers: &HeaderMap) -> Option<&'static str> {
+    grpc(method, headers).map(|kind| GRPC[kind])
+}
+
+fn grpc(method: &Method, headers: &HeaderMap) -> Option<usize> {
+    if method != Method::POST {
+        return None;
+    }
+    let sent = headers.get(CONTENT_TYPE)?.as_bytes().split(|byte| b"+;".contains(byte)).next()?;
+    GRPC.iter().position(|known| sent.trim_ascii().eq_ignore_ascii_case(known.as_bytes()))
 }
 
 impl Call {
     pub(crate) fn of(request: &Parts) -> Self {
-        if request.method == Method::HEAD {
-            return Self::Head;
-        } else if request.method != Method::POST {
-            return Self::Plain;
-        }
-        let media_type = request.headers.get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
-        match media_type.split_at_checked(16) {
-            Some((start, rest)) if start.eq_ignore_ascii_case(b"application/grpc") => match rest {
-                [] | [b'+' | b';', ..] => Self::Grpc,
-                _ if rest.starts_with(b"-web") => Self::GrpcWeb,
-                _ => Self::Plain,
-            },
-            _ => Self::Plain,
+        match grpc(&request.method, &request.headers) {
+            Some(kind) => Self::Grpc(kind as u8),
+            None if request.method == Method::HEAD => Self::Head,
+            None => Self::Plain,
         }
     }
 
@@ -42,8 +48,7 @@ impl Call {
                 return;
             }
             _ if response.headers().contains_key("grpc-status") => return,
-            Self::Grpc => "application/grpc",
-            Self::GrpcWeb => "application/grpc-web",
+            Self::Grpc(kind) => GRPC[usize::from(kind)],
         };
         // The HTTP status stays. gRPC would have it 200, which a gateway that asked us would take
         // for a pass, and the caller chooses the media type.

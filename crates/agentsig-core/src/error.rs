@@ -1,4 +1,5 @@
 use std::error::Error;
+use std::fmt;
 
 /// Any error, as the extension points return it.
 pub type BoxError = Box<dyn Error + Send + Sync + 'static>;
@@ -9,12 +10,25 @@ pub type BoxError = Box<dyn Error + Send + Sync + 'static>;
 pub struct ConfigError {
     message: String,
     source: Option<BoxError>,
+    setting: Option<Box<Setting>>,
+}
+
+struct Setting {
+    path: String,
+    member: Option<String>,
+}
+
+/// The member is left out, since it may be a URL with a password.
+impl fmt::Debug for Setting {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.fmt(f)
+    }
 }
 
 impl ConfigError {
     /// An error with this message, which must hold no secret.
     pub fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), source: None }
+        Self { message: message.into(), source: None, setting: None }
     }
 
     /// Attaches the underlying error.
@@ -23,10 +37,29 @@ impl ConfigError {
         self.source = Some(source.into());
         self
     }
+
+    /// Says which setting is at fault, by its path in the configuration file, as in `aip.window_secs`.
+    #[must_use]
+    pub fn at(mut self, path: impl Into<String>) -> Self {
+        self.setting = Some(Box::new(Setting { path: path.into(), member: None }));
+        self
+    }
+
+    /// The same for one member of a list or a table: its value, or its key.
+    #[must_use]
+    pub fn at_member(mut self, path: impl Into<String>, member: impl Into<String>) -> Self {
+        self.setting = Some(Box::new(Setting { path: path.into(), member: Some(member.into()) }));
+        self
+    }
+
+    /// The path of the setting at fault if it is known, and its member if one is.
+    pub fn setting(&self) -> Option<(&str, Option<&str>)> {
+        self.setting.as_ref().map(|it| (&*it.path, it.member.as_deref()))
+    }
 }
 
 /// An error and its sources on one line, for messages that outlive the error.
-pub(crate) fn describe(error: &(dyn Error + 'static)) -> String {
+pub fn describe(error: &(dyn Error + 'static)) -> String {
     let mut line = String::new();
     for cause in std::iter::successors(Some(error), |&error| error.source()) {
         let cause = cause.to_string();

@@ -1,7 +1,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use http::StatusCode;
+use http::{HeaderName, StatusCode};
 
 use crate::{Part, text};
 
@@ -20,7 +20,13 @@ pub struct Failure {
     /// In seconds.
     pub(crate) retry_after: Option<u32>,
     /// What a rule requires, for the challenge.
-    pub(crate) required: Box<[Part]>,
+    pub(crate) required: Option<Box<Required>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Required {
+    pub(crate) parts: Vec<Part>,
+    pub(crate) headers: Vec<HeaderName>,
 }
 
 impl Failure {
@@ -35,7 +41,7 @@ impl Failure {
             detail.truncate(detail.floor_char_boundary(509));
             detail.push('…');
         }
-        let (retry_after, required) = (None, Box::default());
+        let (retry_after, required) = (None, None);
         Self { reason, detail, code: None, enforcement: None, status: None, retry_after, required }
     }
 
@@ -186,8 +192,10 @@ reasons! {
     BodyUnreadable = "body_unreadable", Unverified;
     /// The nonce store is full or did not answer.
     NonceStoreUnavailable = "nonce_store_unavailable", Unverified;
-    /// The agent has used up its allowance of requests.
+    /// The caller has used up its allowance of requests.
     RateLimited = "rate_limited", Unverified;
+    /// A function of your own, which has the last word on a request, failed or did not answer.
+    DecisionUnavailable = "decision_unavailable", Unverified;
 }
 
 impl fmt::Display for Reason {

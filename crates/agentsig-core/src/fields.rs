@@ -26,6 +26,13 @@ pub(crate) fn has_split_cookies(head: &Parts) -> bool {
     matches!(head.version, Version::HTTP_2 | Version::HTTP_3) && is_split(&head.headers, &COOKIE)
 }
 
+/// Joins the cookies that HTTP/2 split, as the pipeline would in a copy of the head.
+pub fn join_split_cookies(head: &mut Parts) {
+    if has_split_cookies(head) {
+        join_cookies(&mut head.headers);
+    }
+}
+
 pub(crate) fn join_cookies(headers: &mut HeaderMap) -> bool {
     join(headers, COOKIE, b"; ", |_| true)
 }
@@ -63,6 +70,18 @@ pub(crate) fn align(headers: &mut HeaderMap, claim: &Claim) -> bool {
 pub(crate) fn conflict<'c>(one: &'c Claim, other: &'c Claim) -> Option<&'c str> {
     let removed = |of: &'c Claim, by| covered(of).find(|name| is_look_alike(name, by));
     removed(one, other).or_else(|| removed(other, one))
+}
+
+/// Whether `claim` covers all of the header, or no server could find it in `headers`. Beside a covered
+/// one, [`align`] removes the look-alikes.
+pub fn is_covered_or_absent(name: &HeaderName, claim: &Claim, headers: &HeaderMap) -> bool {
+    // With `key`, only one member is covered, and with `tr` a trailer.
+    let is_whole = |component: &str| {
+        let mut parts = component.split(';');
+        parts.next() == Some(name.as_str()) && parts.all(|flag| matches!(flag, "sf" | "bs"))
+    };
+    let folded = fold(name.as_str());
+    claim.covered().any(is_whole) || !headers.keys().any(|it| fold(it.as_str()) == folded)
 }
 
 fn is_look_alike(name: &str, claim: &Claim) -> bool {

@@ -1,5 +1,7 @@
 //! Lists of agents, as an operator writes them.
 
+use std::net::IpAddr;
+
 use crate::{ConfigError, text};
 
 /// Takes the place of `*` while a scheme makes an id canonical.
@@ -9,8 +11,8 @@ const STAND_IN: &str = "any-label-0";
 #[derive(Clone, Debug, Default)]
 pub struct AgentIds {
     exact: foldhash::HashSet<String>,
-    /// What comes before and after each `*`.
-    wildcards: Vec<(String, String)>,
+    /// What comes before each `*`, by what comes after it.
+    wildcards: foldhash::HashMap<String, Vec<String>>,
 }
 
 impl AgentIds {
@@ -28,7 +30,7 @@ impl AgentIds {
             };
             let filled = canonical(&[before, STAND_IN, after].concat()).ok_or_else(unknown)?;
             let (before, after) = filled.split_once(STAND_IN).ok_or_else(unknown)?;
-            this.wildcards.push((before.to_owned(), after.to_owned()));
+            this.wildcards.entry(after.to_owned()).or_default().push(before.to_owned());
         }
         Ok(this)
     }
@@ -55,18 +57,21 @@ impl AgentIds {
         let is_label = |label: &str| {
             !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
         };
-        self.exact.contains(id)
-            || self.wildcards.iter().any(|(before, after)| {
-                id.strip_prefix(before)
-                    .and_then(|rest| rest.strip_suffix(after))
-                    .is_some_and(is_label)
-            })
+        let has_wildcard = |(dot, _): (usize, &str)| {
+            let starts = self.wildcards.get(&id[dot..]).into_iter().flatten();
+            starts.filter_map(|start| id[..dot].strip_prefix(start)).any(is_label)
+        };
+        self.exact.contains(id) || (self.has_wildcards() && id.match_indices('.').any(has_wildcard))
     }
 
     /// Whether every agent of `other` is listed here.
     pub fn includes(&self, other: &Self) -> bool {
         other.exact.iter().all(|id| self.contains(id))
-            && other.wildcards.iter().all(|wildcard| self.wildcards.contains(wildcard))
+            && other.wildcards.iter().all(|(end, starts)| {
+                starts
+                    .iter()
+                    .all(|it| self.wildcards.get(end).is_some_and(|ours| ours.contains(it)))
+            })
     }
 
     /// The ids without a `*`. Only these count as named, since a wildcard has no end of agents.
@@ -74,20 +79,38 @@ impl AgentIds {
         self.exact.iter().map(String::as_str)
     }
 
-    pub(crate) fn has_wildcards(&self) -> bool {
+    /// Whether nobody is listed.
+    pub fn is_empty(&self) -> bool {
+        self.exact.is_empty() && !self.has_wildcards()
+    }
+
+    /// Whether any id has a `*`.
+    pub fn has_wildcards(&self) -> bool {
         !self.wildcards.is_empty()
     }
 }
 
 fn unknown(id: &str, canonical: impl Fn(&str) -> Option<String>) -> ConfigError {
     let shown = text::without_secrets(id);
-    let is_id =
-        |prefix: &&str| canonical(&[prefix, &*id.replace('*', STAND_IN)].concat()).is_some();
-    let hint = match Some("https://").filter(|_| !id.contains([':', '@'])).filter(is_id) {
-        Some(prefix) => format!("; did you mean {:?}?", [prefix, &shown].concat()),
-        None => String::new(),
+    let (address, _) = id.split_once('/').unwrap_or((id, ""));
+    let host = |host: &str| canonical(&["https://", &*host.replace('*', STAND_IN)].concat());
+    let advice = if address.parse::<IpAddr>().is_ok() {
+        format!(
+            "to refuse an address, write a rule with addresses = [{shown:?}], mode = \"require\" and \
+             allow = []; to spare one, give that rule mode = \"observe\" alone"
+        )
+    } else if id.contains(':') {
+        "add its scheme's table, or write it like https://bot.example, apertoid:bot@example.com, \
+         did:sigilum:alice or aip:partner"
+            .to_owned()
+    } else if address.contains('.') && !id.contains(['@', ' ']) && host(id).is_some() {
+        format!("did you mean \"https://{shown}\"?")
+    } else {
+        "an id is what an agent signs as, such as https://chatgpt.com, and not its User-Agent; the log \
+         shows it as agent=, and a bot that does not sign has none"
+            .to_owned()
     };
-    ConfigError::new(format!("{shown:?} is not an agent id of any enabled scheme{hint}"))
+    ConfigError::new(format!("{shown:?} is not an agent id of any enabled scheme; {advice}"))
 }
 
 #[cfg(test)]
@@ -124,6 +147,20 @@ mod tests {
         let urls = urls.map(|rest| format!("https://{rest}"));
         for id in urls.iter().map(String::as_str).chain(["*", "aip:*", "dns:*@example.com"]) {
             assert!(ids(id).unwrap_err().to_string().contains("whole first label"), "{id}");
+        }
+    }
+
+    #[test]
+    fn a_name_or_a_network_is_not_made_into_an_id_that_matches_nobody() {
+        let cases = [
+            ("GPTBot", "not its User-Agent"),
+            ("GPTBot/1.2", "not its User-Agent"),
+            ("203.0.113.0/24", r#"addresses = ["203.0.113.0/24"]"#),
+            ("203.0.113.7", "addresses = "),
+        ];
+        for (id, advice) in cases {
+            let error = ids(id).unwrap_err().to_string();
+            assert!(error.contains(advice) && !error.contains("did you mean"), "{error}");
         }
     }
 

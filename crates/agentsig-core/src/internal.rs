@@ -4,77 +4,39 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use http::request::Parts;
+use http::HeaderName;
 
-pub use crate::fields::{fold, overrides_method};
+pub use crate::call::grpc_media_type;
+pub use crate::deadline::{no_answer, with_own_deadline, within};
+pub use crate::error::describe;
+pub use crate::facts::{Held, Sent, held, standing};
+use crate::failure::Required;
+pub use crate::fields::{fold, is_covered_or_absent, join_split_cookies, overrides_method};
 pub use crate::ids::AgentIds;
+use crate::keys::VerifyingKey;
+pub use crate::replay::{AgentWindow, Window};
 pub use crate::request::UnseenBody;
+pub use crate::scheme::claim::{ClaimExt, NonceScope};
+pub use crate::scheme::credential::CredentialExt;
 pub use crate::text::pem::{certificates, tidy_pem};
-pub use crate::verifier::{Examination, Sender, Timer, report};
-use crate::{ConfigError, Failure, Part, Reason, Verdict, VerifiedAgent, Verifier};
+pub use crate::verdict::{RuleLabel, VerdictExt};
+pub use crate::verifier::{Examination, Sender, Timer, VerifierExt, Wording, is_first_use, report};
+use crate::{Failure, Part, Reason, VerifiedAgent};
 
-impl Verifier {
-    /// Reads ids as [`allow`](crate::VerifierBuilder::allow) does.
-    #[doc(hidden)]
-    pub fn agent_ids(
-        &self,
-        ids: impl IntoIterator<Item = impl AsRef<str>>,
-    ) -> Result<AgentIds, ConfigError> {
-        AgentIds::new(ids, |id| self.canonical_id(id))
-    }
-}
-
-impl Verdict {
-    /// The verifier that made it.
-    #[doc(hidden)]
-    pub fn verifier(&self) -> &Verifier {
-        &self.verifier
-    }
-
-    /// Sets the name of the rule that judged the request.
-    #[doc(hidden)]
-    pub fn set_rule(&mut self, name: std::sync::Arc<str>) {
-        self.rule = Some(name);
-    }
-
-    /// Takes back each verified signature that `judge` finds fault with, and says whether it did.
-    #[doc(hidden)]
-    pub fn overrule(&mut self, judge: impl Fn(&VerifiedAgent) -> Option<Failure>) -> bool {
-        if !self.agents().any(|agent| judge(agent).is_some()) {
-            return false;
-        }
-        let judged = self.signatures().iter().cloned().map(|mut signature| {
-            if let Some(mut failure) = signature.agent().and_then(&judge) {
-                let code = self.verifier.code(signature.scheme_index, failure.reason());
-                failure.code = failure.code.or(code);
-                signature.overruled = Some(failure.into());
-            }
-            signature
-        });
-        self.signatures = Some(judged.collect());
-        true
-    }
-
-    /// Takes back every verified signature, and makes `failure` the request's, whatever else failed.
-    #[doc(hidden)]
-    pub fn veto(&mut self, failure: &Failure) {
-        self.vetoed = self.signatures().iter().position(|it| it.agent().is_some()).or(self.vetoed);
-        self.overrule(|_| Some(failure.clone()));
-    }
-
-    /// Reports a failure without acting on it.
-    #[doc(hidden)]
-    pub fn note(&mut self, failure: Failure) {
-        self.noted = Some(failure.into());
-    }
-}
-
-/// `insufficient_coverage`, if the agent's signature lacks a part that is `required` by `whom`.
-pub fn uncovered(agent: &VerifiedAgent, required: &[Part], whom: impl Display) -> Option<Failure> {
-    if agent.covers(required) {
+/// `insufficient_coverage`, if the agent's signature lacks one of the `parts` or `headers` that
+/// `whom` requires.
+pub fn uncovered(
+    agent: &VerifiedAgent,
+    (parts, headers): (&[Part], &[HeaderName]),
+    request: &http::HeaderMap,
+    whom: impl Display,
+) -> Option<Failure> {
+    let is_met = |name: &&HeaderName| is_covered_or_absent(name, &agent.0.claim, request);
+    if agent.covers(parts) && headers.iter().all(|name| is_met(&name)) {
         return None;
     }
-    let lacking = required.iter().filter(|&&part| !agent.covers(&[part])).map(|part| part.as_str());
+    let lacking = parts.iter().filter(|&&part| !agent.covers(&[part])).map(|part| part.as_str());
+    let lacking = lacking.chain(headers.iter().filter(|it| !is_met(it)).map(HeaderName::as_str));
     let lacking = lacking.collect::<Vec<_>>().join(", ");
     let detail = format!("{whom} requires what the signature does not cover: {lacking}");
     let mut failure = Failure::new(Reason::InsufficientCoverage, detail);
@@ -83,7 +45,10 @@ pub fn uncovered(agent: &VerifiedAgent, required: &[Part], whom: impl Display) -
         Part::Body => agent.0.has_body,
         _ => true,
     };
-    failure.required = required.iter().copied().filter(is_there).collect();
+    failure.required = Some(Box::new(Required {
+        parts: parts.iter().copied().filter(is_there).collect(),
+        headers: headers.iter().filter(|&name| request.contains_key(name)).cloned().collect(),
+    }));
     Some(failure)
 }
 
@@ -95,9 +60,8 @@ pub fn rate_limited(detail: String, wait: Duration) -> Failure {
     failure.with_enforcement(crate::scheme::Enforcement::Refuse)
 }
 
-/// Joins the cookies that HTTP/2 split, as the pipeline would in a copy of the head.
-pub fn join_split_cookies(head: &mut Parts) {
-    if crate::fields::has_split_cookies(head) {
-        crate::fields::join_cookies(&mut head.headers);
-    }
+/// A text that tells keys apart, and gives away no secret.
+pub fn fingerprint(key: &VerifyingKey) -> String {
+    let (thumbprint, mark) = key.mark_nonce("");
+    [thumbprint, &mark].concat()
 }

@@ -24,7 +24,9 @@ mod agent;
 mod axum;
 mod call;
 mod check;
+mod deadline;
 mod error;
+mod facts;
 mod failure;
 mod fields;
 pub mod file;
@@ -34,9 +36,9 @@ pub mod internal;
 mod join;
 pub mod keys;
 mod limits;
-pub mod nonce;
 mod origin;
 mod part;
+mod replay;
 mod request;
 pub mod resolve;
 pub mod scheme;
@@ -53,6 +55,7 @@ mod waited;
 pub use self::agent::VerifiedAgent;
 pub use self::check::Check;
 pub use self::error::{BoxError, ConfigError};
+pub use self::facts::{Facts, SignatureVerdict};
 pub use self::failure::{Failure, Outcome, Reason};
 pub use self::limits::Limits;
 pub use self::origin::Origin;
@@ -60,7 +63,12 @@ pub use self::part::Part;
 pub use self::request::RequestView;
 use self::request::UnseenBody;
 pub use self::time::{Clock, SystemClock, UnixTime};
-pub use self::verdict::{Mode, SignatureVerdict, Verdict};
+pub use self::verdict::{Mode, Trial, Verdict};
 pub use self::verifier::{Verifier, VerifierBuilder};
+
+/// Replay protection: the record of which signatures have been used.
+pub mod nonce {
+    pub use crate::replay::{AnyNonceStore, Freshness, MemoryNonceStore, Nonce, NonceStore};
+}
 
 type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

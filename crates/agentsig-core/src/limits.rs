@@ -30,6 +30,9 @@ pub struct Limits {
     pub drain_timeout: Duration,
     /// Time to collect a response body that is to be signed. Default: 5 s.
     pub response_timeout: Duration,
+    /// Time for one call to a store, resolver, scheme, key or function of your own. The built-in
+    /// resolver and the Redis store have their own timeouts. Default: 5 s.
+    pub extension_timeout: Duration,
     /// RSA modulus sizes. The default, 2048 to 8192 bits, can be narrowed but not widened.
     pub rsa_bits: RangeInclusive<usize>,
 }
@@ -46,6 +49,7 @@ impl Default for Limits {
             max_drain_bytes: 16 << 20,
             drain_timeout: Duration::from_secs(10),
             response_timeout: Duration::from_secs(5),
+            extension_timeout: Duration::from_secs(5),
             rsa_bits: crate::keys::RSA_BITS,
         }
     }

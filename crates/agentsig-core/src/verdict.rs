@@ -1,5 +1,8 @@
+//! The facts of a request, as the rules have left them.
+
 use std::borrow::Cow;
 use std::fmt;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,47 +11,84 @@ use http::{HeaderMap, Response, StatusCode};
 use sha2::Sha256;
 
 use crate::call::Call;
-use crate::check::{Check, Checks};
-use crate::keys::VerifyingKey;
-use crate::scheme::{Claim, Enforcement, OutgoingResponse};
-use crate::sign::SignError;
-use crate::verifier::hash_chunks;
-use crate::{Failure, Origin, Outcome, Reason, VerifiedAgent, Verifier, fields};
+use crate::deadline::{no_answer, within};
+use crate::scheme::{Enforcement, OutgoingResponse};
+use crate::sign::{SignError, SignErrorKind};
+use crate::verifier::{Wording, hash_chunks};
+use crate::{
+    Facts, Failure, Origin, Outcome, Reason, SignatureVerdict, VerifiedAgent, Verifier, fields,
+};
 
-/// What the verifier found in one request. Cheap to clone.
+/// What the verifier found in one request, and what the rules made of it. Cheap to clone.
 #[derive(Clone)]
 pub struct Verdict {
     pub(crate) verifier: Verifier,
-    /// `None` when unsigned, which saves that path an allocation.
-    pub(crate) signatures: Option<Arc<[SignatureVerdict]>>,
-    /// The scheme whose policy says that this request had to be signed.
-    pub(crate) demanded_by: Option<usize>,
-    /// The scheme that the caller speaks, by that scheme's own account.
-    pub(crate) addressed: Option<usize>,
     pub(crate) call: Call,
-    /// Whether the signatures were checked against cookies that were joined for the purpose.
-    pub(crate) joined_cookies: bool,
-    pub(crate) rule: Option<Arc<str>>,
+    pub(crate) facts: Facts,
+    pub(crate) rule: Option<Arc<RuleLabel>>,
+    /// The mode that the rules gave the request.
+    mode: Mode,
+    /// Whether the response is to ask for a signature.
+    asks: bool,
+    /// `None` for most requests, in which the rules find nothing.
+    objections: Option<Arc<Objections>>,
+}
+
+/// What a verdict keeps of the rule that judged it.
+#[derive(Debug)]
+pub struct RuleLabel {
+    /// `None` where no rule matched.
+    pub name: Option<String>,
+    /// How its refusals read.
+    pub wording: Option<Arc<Wording>>,
+}
+
+#[derive(Clone, Default)]
+struct Objections {
+    /// A copy of the signatures, with the faults that rules found in them.
+    signatures: Option<Arc<[SignatureVerdict]>>,
     /// The signature whose failure is the request's, whatever became of the others.
-    pub(crate) vetoed: Option<usize>,
-    /// What a rate that is only observed has to report.
-    pub(crate) noted: Option<Arc<Failure>>,
+    vetoed: Option<usize>,
+    /// A failure of the request as a whole.
+    failure: Option<Failure>,
+    /// Whether that refuses the request in every mode, or is only reported.
+    is_final: bool,
+    trials: Vec<Trial>,
+}
+
+/// A refusal that a rule or a rate would have made, were it not on trial.
+#[derive(Clone, Debug)]
+pub struct Trial {
+    name: String,
+    failure: Option<Failure>,
+}
+
+impl Trial {
+    /// The rule's name, or for a rate its place in the list, as in `rate 2`.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Why it would have refused the request, or `None` if for being unsigned.
+    pub fn failure(&self) -> Option<&Failure> {
+        self.failure.as_ref()
+    }
+
+    /// The code that the refusal would have had, such as `not_allowed` or `unsigned`.
+    pub fn code(&self) -> &'static str {
+        self.failure().map_or(Outcome::Unsigned.as_str(), |it| it.reason().as_str())
+    }
 }
 
 impl Verdict {
-    /// The verdict on an unsigned request.
-    pub(crate) fn new(verifier: &Verifier, head: &Parts) -> Self {
-        Self {
-            verifier: verifier.clone(),
-            signatures: None,
-            demanded_by: None,
-            addressed: None,
-            call: Call::of(head),
-            joined_cookies: false,
-            rule: None,
-            vetoed: None,
-            noted: None,
-        }
+    pub(crate) fn new(verifier: &Verifier, head: &Parts, facts: Facts) -> Self {
+        let (verifier, call, mode) = (verifier.clone(), Call::of(head), Mode::default());
+        Self { verifier, call, facts, rule: None, mode, asks: false, objections: None }
+    }
+
+    /// What was claimed and proven, whatever the rules made of it.
+    pub fn facts(&self) -> &Facts {
+        &self.facts
     }
 
     /// `Verified` if any signature is, otherwise `Invalid` if any is, otherwise `Unverified` if
@@ -74,10 +114,13 @@ impl Verdict {
         self.agents().find(|agent| agent.id() == id)
     }
 
-    /// Why the request is invalid or unverified. A verified request has a failure only if it is over
-    /// a rate in [`Mode::Observe`], which reports that and leaves it verified.
+    /// Why the request is invalid, unverified or refused. An unsigned request has a failure if a rate
+    /// or your own function turned it away. A verified one has one only if it is over a rate in
+    /// [`Mode::Observe`], which reports that and leaves it verified.
     pub fn failure(&self) -> Option<&Failure> {
-        self.deciding()?.failure().or(self.noted.as_deref())
+        let of_signature = self.deciding().and_then(SignatureVerdict::failure);
+        let is_final = self.objections.as_ref().is_some_and(|it| it.is_final);
+        of_signature.filter(|_| !is_final).or(self.own_failure())
     }
 
     /// The reason of [`failure`](Self::failure).
@@ -92,28 +135,28 @@ impl Verdict {
 
     /// One verdict for each signature of an enabled scheme.
     pub fn signatures(&self) -> &[SignatureVerdict] {
-        self.signatures.as_deref().unwrap_or_default()
+        let judged = self.objections.as_ref().and_then(|it| it.signatures.as_deref());
+        judged.unwrap_or(self.facts.signatures())
     }
 
     /// The name of the rule that the request was judged by, if one matched.
     pub fn rule(&self) -> Option<&str> {
-        self.rule.as_deref()
+        self.rule.as_ref()?.name.as_deref()
     }
 
-    /// The configured origin that `request`, the subject of this verdict, is addressed to.
-    #[doc(hidden)]
-    pub fn origin(&self, request: &Parts) -> Option<Cow<'_, Origin>> {
-        self.verifier.origin_of(request)
+    /// The refusals that rules and rates on trial would have made of a request that passed.
+    pub fn trials(&self) -> &[Trial] {
+        self.objections.as_ref().map_or(&[], |it| &it.trials)
     }
 
     /// Makes a request's headers read as they were signed, and says whether that changed any. The
-    /// layer does this itself.
+    /// layer and the engine do this themselves.
     ///
     /// Each header that a verified signature covers becomes one line, since anyone on the way can split
     /// it without breaking the signature. Headers that some servers would take for it, such as
     /// `x_tenant` beside `x-tenant`, are removed.
     pub fn align_headers(&self, headers: &mut HeaderMap) -> bool {
-        let mut changed = self.joined_cookies && fields::join_cookies(headers);
+        let mut changed = self.facts.joined_cookies && fields::join_cookies(headers);
         for agent in self.agents() {
             changed |= fields::align(headers, &agent.0.claim);
         }
@@ -127,11 +170,12 @@ impl Verdict {
             None => failure.reason().outcome() == Outcome::Invalid,
         };
         match mode {
+            _ if self.objections.as_ref().is_some_and(|it| it.is_final) => false,
             _ if self.agent().is_some() => true,
             Mode::Require => false,
             Mode::Optional => {
                 let mut failures = self.signatures().iter().filter_map(SignatureVerdict::failure);
-                self.demanded_by.is_none() && !failures.any(refused)
+                self.facts.demanded_by.is_none() && !failures.any(refused)
             }
             Mode::Observe => true,
         }
@@ -141,6 +185,14 @@ impl Verdict {
     /// extensions. A verified request is refused as `not_allowed`.
     pub fn refusal(&self) -> Response<Bytes> {
         self.verifier.refuse(self)
+    }
+
+    /// Adds `Accept-Signature` to the application's response, if the request was unsigned, `status`
+    /// is no error, and `ask_for_signatures` is set. The layer does this itself.
+    pub fn ask_for_signature(&self, status: StatusCode, headers: &mut HeaderMap) {
+        if self.asks && self.signatures().is_empty() && status.as_u16() < 400 {
+            self.verifier.invite(headers);
+        }
     }
 
     /// Whether a verified scheme wants the response signed.
@@ -159,25 +211,39 @@ impl Verdict {
             if let Some(sign) = &proof.credential.sign_response {
                 let body_sha256 = hash_chunks::<Sha256>(body).into();
                 let now = self.verifier.now();
-                sign(OutgoingResponse { claim: &proof.claim, status, headers, body_sha256, now })
-                    .await?;
+                let response =
+                    OutgoingResponse { claim: &proof.claim, status, headers, body_sha256, now };
+                let timeout = self.verifier.limits().extension_timeout;
+                let signed = within(timeout, sign(response)).await;
+                signed.ok_or_else(|| {
+                    SignError::new(SignErrorKind::Key, no_answer("the key", timeout))
+                })??;
             }
         }
         Ok(())
     }
 
-    pub(crate) fn deciding(&self) -> Option<&SignatureVerdict> {
-        if let Some(index) = self.vetoed {
-            return self.signatures().get(index);
-        }
-        self.signatures().iter().min_by_key(|signature| {
-            let is_foreign = Some(signature.scheme_index) != self.addressed;
-            match signature.outcome() {
-                Outcome::Verified => (0, false),
-                Outcome::Invalid => (1, is_foreign),
-                _ => (2, is_foreign),
+    /// The failure that is not a signature's.
+    pub(crate) fn own_failure(&self) -> Option<&Failure> {
+        self.objections.as_ref()?.failure.as_ref()
+    }
+
+    fn objections(&mut self) -> &mut Objections {
+        Arc::make_mut(self.objections.get_or_insert_default())
+    }
+
+    /// Lays the faults that `judge` finds over a copy of the signatures.
+    fn mark(&mut self, judge: impl Fn(usize, &SignatureVerdict) -> Option<Failure>) {
+        let judged = self.signatures().iter().cloned().enumerate().map(|(index, mut signature)| {
+            if let Some(mut failure) = judge(index, &signature) {
+                let code = self.verifier.code(signature.scheme_index, failure.reason());
+                failure.code = failure.code.or(code);
+                signature.overruled = Some(failure.into());
             }
-        })
+            signature
+        });
+        let judged = judged.collect();
+        self.objections().signatures = Some(judged);
     }
 }
 
@@ -191,69 +257,109 @@ impl fmt::Debug for Verdict {
     }
 }
 
-/// What the verifier found in one signature.
-#[derive(Clone, Debug)]
-pub struct SignatureVerdict {
-    pub(crate) scheme: &'static str,
-    pub(crate) scheme_index: usize,
-    pub(crate) passed: Checks,
-    pub(crate) result: Result<VerifiedAgent, Box<Rejected>>,
-    /// Why a rule took back a signature that was verified.
-    pub(crate) overruled: Option<Arc<Failure>>,
+/// How rules change a [`Verdict`], and what front ends read of it. The facts stay as they are.
+pub trait VerdictExt {
+    /// The verifier that made it.
+    fn verifier(&self) -> &Verifier;
+    /// The configured origin that `request`, the subject of this verdict, is addressed to.
+    fn origin(&self, request: &Parts) -> Option<Cow<'_, Origin>>;
+    /// The signature that decided the outcome.
+    fn deciding(&self) -> Option<&SignatureVerdict>;
+    /// The mode that the rules gave the request.
+    fn mode(&self) -> Mode;
+    /// Whether it says more than that an unsigned request passed.
+    fn is_notable(&self) -> bool;
+
+    /// Completes the facts, before any rule is applied.
+    fn set_address(&mut self, address: Option<IpAddr>, is_sure: bool);
+    /// Sets the mode, and whether a response that passes is to ask for a signature.
+    fn set_mode(&mut self, mode: Mode, asks: bool);
+    /// Sets the rule that judged the request.
+    fn set_rule(&mut self, rule: Arc<RuleLabel>);
+    /// Takes back each verified signature that `judge` finds fault with, and says whether it did.
+    fn overrule(&mut self, judge: impl Fn(&VerifiedAgent) -> Option<Failure>) -> bool;
+    /// Takes back every verified signature, and makes `failure` the request's, whatever else failed.
+    /// If none is verified, it becomes the failure of the signature at `index`.
+    fn veto(&mut self, index: usize, failure: &Failure);
+    /// Refuses the request in every mode, signed or not.
+    fn refuse(&mut self, failure: Failure);
+    /// Reports a failure without acting on it.
+    fn note(&mut self, failure: Failure);
+    /// Reports what a trial would have done.
+    fn add_trial(&mut self, name: &str, failure: Option<Failure>);
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Rejected {
-    pub(crate) failure: Failure,
-    pub(crate) check: Check,
-    pub(crate) claim: Option<Arc<Claim>>,
-    pub(crate) key: Option<VerifyingKey>,
-}
-
-impl SignatureVerdict {
-    /// The name of the signature's scheme.
-    pub fn scheme(&self) -> &'static str {
-        self.scheme
+impl VerdictExt for Verdict {
+    fn verifier(&self) -> &Verifier {
+        &self.verifier
     }
 
-    /// `Verified`, `Invalid` or `Unverified`.
-    pub fn outcome(&self) -> Outcome {
-        self.failure().map_or(Outcome::Verified, |failure| failure.reason().outcome())
+    fn origin(&self, request: &Parts) -> Option<Cow<'_, Origin>> {
+        self.verifier.origin_of(request)
     }
 
-    /// The agent, if this signature is verified.
-    pub fn agent(&self) -> Option<&VerifiedAgent> {
-        self.result.as_ref().ok().filter(|_| self.overruled.is_none())
-    }
-
-    /// Why it is not.
-    pub fn failure(&self) -> Option<&Failure> {
-        self.result.as_ref().err().map(|rejected| &rejected.failure).or(self.overruled.as_deref())
-    }
-
-    /// What the signature asserts, proven or not. `None` if it could not be read that far.
-    pub fn claim(&self) -> Option<&Claim> {
-        match &self.result {
-            Ok(agent) => Some(&agent.0.claim),
-            Err(rejected) => rejected.claim.as_deref(),
+    fn deciding(&self) -> Option<&SignatureVerdict> {
+        if let Some(index) = self.objections.as_ref().and_then(|it| it.vetoed) {
+            return self.signatures().get(index);
         }
+        self.signatures().iter().min_by_key(|signature| {
+            let is_foreign = Some(signature.scheme_index) != self.facts.addressed;
+            match signature.outcome() {
+                Outcome::Verified => (0, false),
+                Outcome::Invalid => (1, is_foreign),
+                _ => (2, is_foreign),
+            }
+        })
     }
 
-    /// The checks that were made, and whether each passed. A failed one is the last.
-    pub fn checks(&self) -> impl Iterator<Item = (Check, bool)> {
-        let passed = Check::ALL.into_iter().filter(|&check| self.passed.contains(check));
-        let failed = self.result.as_ref().err().map(|rejected| rejected.check);
-        let failed = failed.or(self.overruled.as_ref().map(|_| Check::Rules));
-        let passed = passed.filter(move |&check| Some(check) != failed);
-        passed.map(|check| (check, true)).chain(failed.map(|check| (check, false)))
+    fn mode(&self) -> Mode {
+        self.mode
     }
 
-    /// Whether a failed signature would have matched another base under the key that was found.
-    /// It serves to diagnose a signer's mistake, and proves nothing about this request.
-    pub fn would_match(&self, base: &str) -> bool {
-        let Err(rejected) = &self.result else { return false };
-        let (Some(claim), Some(key)) = (&rejected.claim, &rejected.key) else { return false };
-        key.verify(claim.algorithm, base.as_bytes(), &claim.signature).is_ok()
+    fn is_notable(&self) -> bool {
+        self.facts.signatures.is_some() || self.rule().is_some() || self.objections.is_some()
+    }
+
+    fn set_address(&mut self, address: Option<IpAddr>, is_sure: bool) {
+        (self.facts.address, self.facts.is_address_sure) = (address, is_sure);
+    }
+
+    fn set_mode(&mut self, mode: Mode, asks: bool) {
+        (self.mode, self.asks) = (mode, asks);
+    }
+
+    fn set_rule(&mut self, rule: Arc<RuleLabel>) {
+        self.rule = Some(rule);
+    }
+
+    fn overrule(&mut self, judge: impl Fn(&VerifiedAgent) -> Option<Failure>) -> bool {
+        let finds_fault = self.agents().any(|agent| judge(agent).is_some());
+        if finds_fault {
+            self.mark(|_, signature| judge(signature.agent()?));
+        }
+        finds_fault
+    }
+
+    fn veto(&mut self, index: usize, failure: &Failure) {
+        let vetoed = self.signatures().iter().position(|it| it.agent().is_some()).unwrap_or(index);
+        self.mark(|at, it| (at == vetoed || it.agent().is_some()).then(|| failure.clone()));
+        self.objections().vetoed = Some(vetoed);
+    }
+
+    fn refuse(&mut self, failure: Failure) {
+        if self.agent().is_some() {
+            self.veto(0, &failure);
+        }
+        let objections = self.objections();
+        (objections.failure, objections.is_final) = (Some(failure), true);
+    }
+
+    fn note(&mut self, failure: Failure) {
+        self.objections().failure = Some(failure);
+    }
+
+    fn add_trial(&mut self, name: &str, failure: Option<Failure>) {
+        self.objections().trials.push(Trial { name: name.to_owned(), failure });
     }
 }
 

@@ -8,15 +8,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use agentsig::text::printable;
-use agentsig::{Outcome, Verdict};
-use agentsig_config::internal::{LogFormat, Networks};
+use agentsig::{Outcome, Trial, Verdict};
+use agentsig_config::internal::{LogFormat, Networks, Peer};
 use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode, Uri};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::forwarding::client_address;
 use crate::log::LineQueue;
 use crate::role::Role;
 use crate::status::Status;
@@ -60,10 +59,12 @@ pub(crate) struct Detail(pub(crate) String);
 impl Entry {
     /// Notes a request as it arrives.
     pub fn new(head: &Parts, peer: SocketAddr, trusted_proxies: &Networks) -> Self {
+        let reporter =
+            Peer { address: peer.ip(), trusted: trusted_proxies.clone(), is_asking: false };
         Self {
             started: Instant::now(),
             peer,
-            client: client_address(peer.ip(), &head.headers, trusted_proxies),
+            client: reporter.client(&head.headers),
             line: Some((head.method.clone(), head.uri.clone())),
             host: head.headers.get(HOST).cloned(),
             examined: false,
@@ -147,6 +148,12 @@ impl AccessLog {
         line.text("rule", verdict.and_then(Verdict::rule));
         line.word("client", entry.client);
         line.word("server", self.role.table());
+        let trials = verdict.map_or(&[][..], Verdict::trials);
+        let list = |of: fn(&Trial) -> &str| {
+            (!trials.is_empty()).then(|| trials.iter().map(of).collect::<Vec<_>>().join(","))
+        };
+        line.text("trial", list(Trial::name).as_deref());
+        line.text("trial_reason", list(|trial| trial.code()).as_deref());
         if !self.journal.queue.push(line.finish()) {
             metrics::counter!("agentsig_proxy_log_lines_dropped_total").increment(1);
         }

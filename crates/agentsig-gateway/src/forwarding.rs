@@ -1,9 +1,7 @@
 //! The headers by which a proxy speaks to the server behind it.
 
-use std::net::{IpAddr, SocketAddr};
-
-use agentsig_config::internal::{Networks, fold};
-use http::{HeaderMap, HeaderName};
+use agentsig_config::internal::fold;
+use http::HeaderName;
 
 pub(crate) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(crate) const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -99,27 +97,6 @@ fn could_be_in_a_family(name: &[u8]) -> bool {
     };
     let [first, second, ..] = *name else { return false };
     SECOND_BY_FIRST[usize::from(first % 32)] & (1 << (second % 32)) != 0
-}
-
-/// The client's address as trusted proxies report it. Each appends its own peer to
-/// `X-Forwarded-For`, so the list is believed from its end, up to the first stranger.
-pub fn client_address(peer: IpAddr, headers: &HeaderMap, trusted: &Networks) -> IpAddr {
-    let lines = headers.get_all(X_FORWARDED_FOR).into_iter().rev();
-    let mut hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
-    let mut client = peer;
-    while trusted.contains(client)
-        && let Some(reported) = hops.next().and_then(address)
-    {
-        client = reported;
-    }
-    client.to_canonical()
-}
-
-/// Some load balancers add the port.
-fn address(hop: &[u8]) -> Option<IpAddr> {
-    let hop = str::from_utf8(hop.trim_ascii()).ok()?;
-    let with_port = hop.parse().map(|address: SocketAddr| address.ip());
-    with_port.or_else(|_| hop.trim_matches(['[', ']']).parse()).ok()
 }
 
 #[cfg(test)]

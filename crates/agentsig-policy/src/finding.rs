@@ -1,22 +1,34 @@
+//! What is wrong with a policy, and where.
+
 use std::fmt;
 
-/// A mistake or a doubt in a policy, with enough to find its line in a configuration file.
+use agentsig_core::Mode;
+
+/// A mistake or a warning, with enough to find its line in a configuration file.
 #[derive(Clone, Debug)]
 pub struct Finding {
-    /// `rules` or `rates`, and the position in that list. `None` for the top-level `deny`.
+    /// `rules` or `rates`, and the position in that list. `None` for a top-level setting.
     pub entry: Option<(&'static str, usize)>,
     /// The setting, unless it is about the whole entry.
     pub key: Option<&'static str>,
     /// What is wrong, and the fix.
     pub message: String,
+    /// The top-level mode in which there is nothing to warn of.
+    pub moot_in: Option<Mode>,
 }
 
 /// A setting's name, and what is wrong with it.
 pub(crate) type Problem = (&'static str, String);
 
 impl Finding {
-    pub(crate) fn at(list: &'static str, index: usize, (key, message): Problem) -> Self {
-        Self { entry: Some((list, index)), key: Some(key).filter(|key| !key.is_empty()), message }
+    pub(crate) fn at(list: &'static str, index: usize, problem: Problem) -> Self {
+        Self { entry: Some((list, index)), ..Self::from(problem) }
+    }
+}
+
+impl From<Problem> for Finding {
+    fn from((key, message): Problem) -> Self {
+        Self { entry: None, key: Some(key).filter(|key| !key.is_empty()), message, moot_in: None }
     }
 }
 

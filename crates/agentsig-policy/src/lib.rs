@@ -1,5 +1,5 @@
-//! What a verified agent may do: rules by route, and rates by agent. It does no I/O and names no
-//! scheme. Applications depend on the `agentsig` crate, where this is `agentsig::policy`.
+//! What a caller may do: rules by route, rates by agent or address, and the [`Engine`] that decides
+//! about a request. It does no I/O and names no scheme. Applications depend on the `agentsig` crate, where this is `agentsig::policy`.
 //!
 //! ```
 //! use std::time::Duration;
@@ -29,30 +29,47 @@
 //! # Ok::<(), agentsig_core::ConfigError>(())
 //! ```
 //!
-//! Give the policy to `VerifyLayer::policy`. A request is verified once, and the policy judges that
+//! Give the policy to `VerifyLayer::policy` or [`Engine::policy`]. A request is verified once, and the policy judges that
 //! verdict: the first [`Rule`] that matches decides, and then the first [`Rate`] that matches counts.
 //!
 //! # Paths
 //!
 //! A path is exact, or a prefix that ends in `/*`. `/static/*` matches `/static`, `/static/` and all
-//! below, but not `/staticx`.
+//! below, but not `/staticx`. Anywhere else, `*` matches any characters but `/`, and a segment that is
+//! `**` matches any number of segments, as in `/**/*.pdf`.
 //!
 //! Servers read one path in different ways, so a request must pass under every reading of it: as
 //! sent, and with any of its escapes decoded, `\` taken for `/`, `;parameters` dropped, slashes
-//! merged, dot segments resolved, a final slash ignored and letter case ignored. Neither
+//! merged, dot segments resolved, white space or a slash at its end ignored, and letter case ignored. Neither
 //! `/static/../api/x` nor `/%61pi/x` is a way around a rule for `/api/*`.
 
+mod address;
 mod builder;
+mod engine;
 mod finding;
-mod list;
+mod last_word;
 mod policy;
 mod rate;
+mod refusal;
 mod route;
 mod rule;
+mod rules;
+mod warnings;
 
 pub use self::builder::PolicyBuilder;
-#[doc(hidden)]
-pub use self::finding::Finding;
+pub use self::engine::{BodySource, Decision, Engine, Sender};
+pub use self::last_word::Ruling;
 pub use self::policy::Policy;
 pub use self::rate::{Admission, Allowance, Rate, RateStore};
+pub use self::refusal::CustomRefusal;
 pub use self::rule::Rule;
+
+/// What agentsig's other crates need. Any release may change it.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::address::{Networks, Peer};
+    pub use crate::builder::build_quietly;
+    pub use crate::engine::EngineExt;
+    pub use crate::finding::Finding;
+    pub use crate::policy::{explain_rates, findings};
+}

@@ -1,116 +1,129 @@
+//! Rules, then rates, then the last word.
+
 use std::sync::Arc;
 
-use agentsig_core::internal::AgentIds;
-use agentsig_core::scheme::Enforcement;
+use agentsig_core::internal::{AgentIds, VerdictExt};
 use agentsig_core::{Failure, Mode, Reason, Verdict};
 use http::StatusCode;
 use http::request::Parts;
 
 use crate::finding::Finding;
-use crate::rate::Rates;
-use crate::route::{Routes, Target};
-use crate::rule::Demands;
+use crate::last_word::{Kind, LastWord};
+use crate::rate::{Ledgers, Rates};
+use crate::rules::{Judged, Rules};
 
 /// Rules and rates, from [`Policy::builder`]. Cheap to clone; clones share their allowances.
 #[derive(Clone, Debug)]
 pub struct Policy {
-    pub(crate) rules: Arc<Rules>,
-    pub(crate) rates: Arc<Rates>,
+    pub(crate) parts: Arc<PolicyParts>,
+    pub(crate) ledgers: Arc<Ledgers>,
 }
 
 #[derive(Debug)]
-pub(crate) struct Rules {
-    pub(crate) deny: AgentIds,
-    pub(crate) routes: Routes,
-    /// In the order of the routes.
-    pub(crate) demands: Vec<Demands>,
-    pub(crate) doubts: Vec<Finding>,
+pub(crate) struct PolicyParts {
+    pub(crate) rules: Rules,
+    pub(crate) rates: Rates,
+    pub(crate) last_word: Option<LastWord>,
+    pub(crate) warnings: Vec<Finding>,
 }
 
 impl Policy {
-    /// Judges `verdict` by the rules, and counts the request against its rate. The result is the
-    /// mode to give [`Verdict::passes`]: the rule's, or else `mode`. The layer does this itself.
+    /// Judges `verdict` by the rules, and counts the request against its rates. The result is the
+    /// mode to give [`Verdict::passes`]: the rule's, or else `mode`.
+    ///
+    /// Prefer an [`Engine`](crate::Engine), which does this and all the rest. Without one, the client's
+    /// address is unknown.
     pub async fn apply(&self, request: &Parts, verdict: &mut Verdict, mode: Mode) -> Mode {
-        let mode = self.apply_rules(request, verdict, mode);
-        if !self.rates.is_empty() && verdict.agent().is_some() {
-            match self.rates.count(request, verdict).await {
-                Some(failure) if mode == Mode::Observe => verdict.note(failure),
-                Some(failure) => verdict.veto(&failure),
+        let PolicyParts { rules, rates, last_word, .. } = &*self.parts;
+        let Judged { mode, is_denied, trials } = rules.judge(request, verdict, mode);
+        let mut rates_on_trial = Vec::new();
+        if !is_denied && rates.may_count(verdict) {
+            let counted = rates.count(&self.ledgers, request, verdict, mode).await;
+            rates_on_trial = counted.trials;
+            match counted.over {
+                Some((_, failure)) if mode == Mode::Observe => verdict.note(failure),
+                // A request that is refused for good keeps its reason.
+                Some(_) if !verdict.passes(mode) && !is_store_silent(verdict) => {}
+                Some((Some(signature), failure)) => verdict.veto(signature, &failure),
+                Some((None, failure)) => verdict.refuse(failure),
                 None => {}
             }
         }
+        if let Some(last_word) = last_word
+            && verdict.passes(mode)
+            && let Err(failure) = Box::pin(self.ask(last_word, request, verdict)).await
+        {
+            verdict.refuse(failure);
+        }
+        report_trials(trials.into_iter().chain(rates_on_trial), verdict, mode);
         mode
     }
 
-    /// What looks like a mistake but does no harm, such as a rule that can never match.
+    /// What looks like a mistake but is none for sure, such as a rule that can never match.
     pub fn warnings(&self) -> impl Iterator<Item = String> {
-        self.doubts().iter().map(Finding::to_string)
+        self.parts.warnings.iter().map(Finding::to_string)
     }
 
-    /// [`apply`](Self::apply) without the rates, which is all of it for an unsigned request.
-    #[doc(hidden)]
-    pub fn apply_rules(&self, request: &Parts, verdict: &mut Verdict, default: Mode) -> Mode {
-        let Rules { deny, routes, demands, .. } = &*self.rules;
-        if demands.is_empty() {
-            enforce_deny(deny, verdict);
-            return default;
-        }
-        let matches = routes.find(&Target::new(request, verdict, routes.uses_hosts()), |_| true);
-        let rules = || matches.iter().map(|index| index.map(|index| &demands[index]));
-        let mode_of = |rule: Option<&Demands>| rule.and_then(|rule| rule.mode).unwrap_or(default);
-
-        // Where the readings of a request lead to several rules, it must meet them all.
-        let strictest =
-            rules().min_by_key(|&rule| (laxity(mode_of(rule)), rule.is_none())).flatten();
-        let mut objector = None;
-        enforce_deny(deny, verdict);
-        // Denials go first, so that no other fault hides the signature of a denied agent.
-        for rule in rules().flatten() {
-            objector = objector.or(enforce_deny(&rule.deny, verdict).then_some(rule));
-        }
-        for rule in rules().flatten() {
-            objector = objector.or(verdict.overrule(|agent| rule.fault(agent)).then_some(rule));
-        }
-        if let Some(rule) = objector.or(strictest) {
-            verdict.set_rule(rule.name.clone());
-        }
-        mode_of(strictest)
+    /// Whether an unsigned request may have to wait for a store or for the last word.
+    pub(crate) fn may_wait_for_unsigned(&self) -> bool {
+        self.parts.rates.counts_addresses || self.parts.last_word.is_some()
     }
 
-    /// The warnings, with their places.
-    #[doc(hidden)]
-    pub fn doubts(&self) -> &[Finding] {
-        &self.rules.doubts
+    /// [`apply`](Self::apply), for an unsigned request that need not wait.
+    pub(crate) fn apply_at_once(&self, request: &Parts, verdict: &mut Verdict, mode: Mode) -> Mode {
+        let Judged { mode, trials, .. } = self.parts.rules.judge(request, verdict, mode);
+        report_trials(trials.into_iter(), verdict, mode);
+        mode
     }
 
-    /// The canonical ids that rules allow or rates list.
-    #[doc(hidden)]
-    pub fn named_agents(&self) -> impl Iterator<Item = &str> {
-        let allowed = self.rules.demands.iter().filter_map(|rule| rule.allow.as_ref());
-        allowed.chain(self.rates.agents()).flat_map(AgentIds::exact)
+    /// Whether a rule or a rate goes by the client's address.
+    pub(crate) fn goes_by_address(&self) -> bool {
+        self.parts.rules.routes.uses_addresses || self.parts.rates.counts_addresses
     }
 
-    /// This policy, with what has been spent under `previous`.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn succeeding(&self, previous: &Self) -> Self {
-        Self { rules: self.rules.clone(), rates: self.rates.succeeding(&previous.rates).into() }
+    /// The canonical ids that rules allow or rates list, unless they are on trial.
+    pub(crate) fn named_agents(&self) -> impl Iterator<Item = &str> {
+        let in_force = self.parts.rules.demands.iter().filter(|rule| !rule.is_trial);
+        let allowed = in_force.filter_map(|rule| rule.allow.as_ref());
+        allowed.chain(self.parts.rates.agents()).flat_map(AgentIds::exact)
+    }
+
+    async fn ask(&self, it: &LastWord, request: &Parts, verdict: &Verdict) -> Result<(), Failure> {
+        match it.ask(request, verdict).await? {
+            Kind::Pass => Ok(()),
+            Kind::Refuse(why) => {
+                Err(Failure::new(Reason::NotAllowed, why).with_status(StatusCode::FORBIDDEN))
+            }
+            Kind::Count(key, rate) => {
+                self.parts.rates.count_chosen(&self.ledgers, &key, &rate, verdict).await
+            }
+        }
     }
 }
 
-fn enforce_deny(denied: &AgentIds, verdict: &mut Verdict) -> bool {
-    let Some(agent) = verdict.agents().find(|agent| denied.contains(agent.id())) else {
-        return false;
-    };
-    let failure = Failure::new(Reason::NotAllowed, format!("{} is denied", agent.id()));
-    verdict.veto(&failure.with_enforcement(Enforcement::Refuse).with_status(StatusCode::FORBIDDEN));
-    true
+fn is_store_silent(verdict: &Verdict) -> bool {
+    verdict.reason() == Some(Reason::NonceStoreUnavailable)
 }
 
-fn laxity(mode: Mode) -> u8 {
-    match mode {
-        Mode::Observe => 2,
-        Mode::Optional => 1,
-        _ => 0,
+/// A trial is asked what it would change, so a request that is refused anyway is not reported.
+fn report_trials<'p>(
+    trials: impl Iterator<Item = (&'p str, Option<Failure>)>,
+    verdict: &mut Verdict,
+    mode: Mode,
+) {
+    for (name, failure) in trials {
+        if verdict.passes(mode) {
+            verdict.add_trial(name, failure);
+        }
     }
+}
+
+/// A policy's warnings, with their places.
+pub fn findings(policy: &Policy) -> &[Finding] {
+    &policy.parts.warnings
+}
+
+/// A sentence for each rate that counts the request, which has this verdict.
+pub async fn explain_rates(policy: &Policy, request: &Parts, verdict: &Verdict) -> Vec<String> {
+    policy.parts.rates.explain(request, verdict).await
 }

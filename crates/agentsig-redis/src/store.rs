@@ -3,6 +3,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentsig_core::BoxError;
+use agentsig_core::internal::with_own_deadline;
 use agentsig_core::nonce::{Freshness, Nonce, NonceStore};
 use agentsig_core::resolve::Standing;
 use redis::Value;
@@ -75,6 +76,6 @@ impl Store {
         };
         let _slot = slots.try_acquire().map_err(|_| RecordError::Busy)?;
         request.reserve = reserve;
-        self.servers.send(key, request).await
+        with_own_deadline(self.servers.send(key, request)).await
     }
 }

@@ -1,10 +1,10 @@
-use std::borrow::Cow;
 use std::fmt;
 use std::future::{Ready, ready};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use agentsig_core::Verdict;
+use agentsig_core::internal::VerdictExt;
 use bytes::Bytes;
 use http::Response;
 use http_body::Body as HttpBody;
@@ -24,15 +24,15 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<F, B: HttpBody, E> {
-        Passed { #[pin] future: F, stamp: Option<Stamp> },
+        Passed { #[pin] future: F, verdict: Option<Verdict> },
         Refused { #[pin] response: Ready<Response<Bytes>> },
         Verifying { future: BoxFuture<Result<Response<Body<B>>, E>> },
     }
 }
 
 impl<F, B: HttpBody, E> ResponseFuture<F, B, E> {
-    pub(crate) fn passed(future: F, stamp: Option<Stamp>) -> Self {
-        Self { state: State::Passed { future, stamp } }
+    pub(crate) fn passed(future: F, verdict: Option<Verdict>) -> Self {
+        Self { state: State::Passed { future, verdict } }
     }
 
     pub(crate) fn refused(response: Response<Bytes>) -> Self {
@@ -53,12 +53,14 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().state.project() {
-            StateProjection::Passed { future, stamp } => future.poll(cx).map_ok(|mut response| {
-                if let Some(stamp) = stamp.take() {
-                    stamp.put_on(&mut response);
-                }
-                response.map(Body::untouched)
-            }),
+            StateProjection::Passed { future, verdict } => {
+                future.poll(cx).map_ok(|mut response| {
+                    if let Some(verdict) = verdict.take() {
+                        annotate(&mut response, verdict);
+                    }
+                    response.map(Body::untouched)
+                })
+            }
             StateProjection::Refused { response } => {
                 response.poll(cx).map(|response| Ok(response.map(Body::fixed)))
             }
@@ -73,29 +75,12 @@ impl<F, B: HttpBody, E> fmt::Debug for ResponseFuture<F, B, E> {
     }
 }
 
-/// What is added to the application's response.
-pub(crate) struct Stamp {
-    verdict: Verdict,
-    asks: bool,
-}
-
-impl Stamp {
-    /// `None` for most unsigned requests, whose responses are left as they are.
-    pub(crate) fn new(verdict: Cow<'_, Verdict>, asks: bool) -> Option<Self> {
-        let is_unsigned = verdict.signatures().is_empty();
-        (!is_unsigned || asks || verdict.rule().is_some())
-            .then(|| Self { verdict: verdict.into_owned(), asks: asks && is_unsigned })
-    }
-
-    pub(crate) fn put_on<B>(self, response: &mut Response<B>) {
-        let Self { verdict, asks } = self;
-        if asks && response.status().as_u16() < 400 {
-            verdict.verifier().invite(response.headers_mut());
-        }
-        // An inner layer's refusal has the verdict that names its cause.
-        if !verdict.signatures().is_empty() || verdict.rule().is_some() {
-            response.extensions_mut().get_or_insert(verdict);
-        }
+/// Adds to the application's response what the verdict has for it.
+pub(crate) fn annotate<B>(response: &mut Response<B>, verdict: Verdict) {
+    verdict.ask_for_signature(response.status(), response.headers_mut());
+    // An inner layer's refusal has the verdict that names its cause.
+    if verdict.is_notable() {
+        response.extensions_mut().get_or_insert(verdict);
     }
 }
 

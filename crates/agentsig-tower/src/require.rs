@@ -2,10 +2,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
-use agentsig_core::internal::uncovered;
+use agentsig_core::internal::{VerdictExt, VerifierExt, uncovered};
 use agentsig_core::{Failure, Part, Reason, Verdict, VerifiedAgent};
 use bytes::Bytes;
-use http::{Request, Response, StatusCode};
+use http::{HeaderMap, Request, Response, StatusCode};
 use http_body::Body as HttpBody;
 use tower_layer::Layer;
 use tower_service::Service;
@@ -57,7 +57,7 @@ impl RequireAgentLayer {
 
     fn fault(&self, verdict: &Verdict, agent: &VerifiedAgent) -> Option<Failure> {
         let unlisted = self.ids.as_deref().and_then(|ids| self.unlisted(ids, verdict, agent.id()));
-        unlisted.or_else(|| uncovered(agent, &self.required, "the route"))
+        unlisted.or_else(|| uncovered(agent, (&self.required, &[]), &HeaderMap::new(), "the route"))
     }
 
     /// The ids can be read only now, since it takes the verifier's schemes.

@@ -30,7 +30,7 @@
 //! |---|---|
 //! | `web-bot-auth`, `apertoid`, `sigilum`, `aip` | that scheme, and the key sources that it needs |
 //! | `httpsig`, `ucp` | plain RFC 9421 and UCP in the same way; not on by default |
-//! | `policy` | rules and rates |
+//! | `policy` | rules and rates, and the `Engine` for servers without tower |
 //! | `tower` | `policy`, the layers and the directory service |
 //! | `resolver` | the `Resolver` |
 //! | `server` | `tower` and `resolver` |
@@ -52,9 +52,9 @@ pub use agentsig_config as config;
 pub use agentsig_core::test_util;
 #[doc(inline)]
 pub use agentsig_core::{
-    BoxError, Check, Clock, ConfigError, Failure, Limits, Mode, Origin, Outcome, Part, Reason,
-    RequestView, SignatureVerdict, SystemClock, UnixTime, Verdict, VerifiedAgent, Verifier,
-    VerifierBuilder, file, keys, nonce, scheme, sign, text,
+    BoxError, Check, Clock, ConfigError, Facts, Failure, Limits, Mode, Origin, Outcome, Part,
+    Reason, RequestView, SignatureVerdict, SystemClock, Trial, UnixTime, Verdict, VerifiedAgent,
+    Verifier, VerifierBuilder, file, keys, nonce, scheme, sign, text,
 };
 #[cfg(feature = "policy")]
 #[doc(inline)]
@@ -101,6 +101,8 @@ pub use self::client::SignMiddleware;
 pub use self::httpsig::{HttpSig, HttpSigSigner};
 pub use self::keys::SigningKey;
 pub use self::nonce::NonceStore;
+#[cfg(feature = "policy")]
+pub use self::policy::{Decision, Engine};
 pub use self::resolve::KeyResolver;
 #[cfg(feature = "resolver")]
 pub use self::resolve::Resolver;

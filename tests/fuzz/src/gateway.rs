@@ -16,11 +16,9 @@ mod forward_auth {
 }
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::LazyLock;
 
-use agentsig_config::internal::{Gateway, Networks};
-use agentsig_gateway::forwarding::client_address;
-use agentsig_gateway::proxy::headers::{self, Facts, Peer};
+use agentsig_config::internal::{Gateway, Networks, Peer};
+use agentsig_gateway::proxy::headers::{self, Facts, Hop};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName};
 
@@ -55,7 +53,7 @@ pub(crate) fn proxy_headers(input: &[u8]) {
     ];
     for is_trusted in [false, true] {
         let (mut head, has_body) = (sent.clone(), !body.is_empty());
-        let peer = Peer { address: PEER, is_trusted, uses_tls: false };
+        let peer = Hop { address: PEER, is_trusted, uses_tls: false };
         let facts =
             Facts { identity: &identity, covered: &covered, origin: Some(&origin), peer, has_body };
         headers::prepare_request(&mut head, &facts);
@@ -98,14 +96,18 @@ pub(crate) fn proxy_headers(input: &[u8]) {
 
 /// Nothing before the first stranger in `X-Forwarded-For` is believed.
 fn check_client_address(headers: &HeaderMap) {
-    static TRUSTED: LazyLock<Networks> =
-        LazyLock::new(|| serde_json::from_str(r#"["127.0.0.0/8", "::1"]"#).unwrap());
+    let trusted = Networks::parse(["127.0.0.0/8", "::1"]).unwrap();
+    let client_address = |address, headers| {
+        let peer = Peer { address, trusted: trusted.clone(), is_asking: false };
+        assert_eq!(peer.client_and_doubt(headers).0, peer.client(headers));
+        peer.client(headers)
+    };
     let stranger = IpAddr::from([192, 0, 2, 7]);
-    assert_eq!(client_address(stranger, headers, &TRUSTED), stranger);
-    let _ = client_address(PEER, headers, &TRUSTED);
+    assert_eq!(client_address(stranger, headers), stranger);
+    let _ = client_address(PEER, headers);
     let mut relayed = headers.clone();
     relayed.append("x-forwarded-for", "192.0.2.7, ::1".try_into().unwrap());
-    assert_eq!(client_address(PEER, &relayed, &TRUSTED), stranger);
+    assert_eq!(client_address(PEER, &relayed), stranger);
 }
 
 fn as_cgi(name: &HeaderName) -> String {

@@ -2,8 +2,11 @@
 
 use std::sync::LazyLock;
 
+use agentsig::Engine;
+use agentsig::policy::internal::{EngineExt, build_quietly};
 use agentsig::policy::{Policy, Rule};
 use agentsig_core::Mode;
+use agentsig_core::internal::VerifierExt;
 use http::Request;
 use percent_encoding::percent_decode;
 
@@ -20,24 +23,23 @@ pub(crate) fn check(input: &[u8]) {
     agents(sent, written);
 }
 
-fn guarding(path: &str) -> Option<Policy> {
+fn guarding(path: &str) -> Option<Engine> {
     let open = Rule::new("open").paths(["/static/*"]).mode(Mode::Observe);
     let guarded = Rule::new("guarded").paths([path]).mode(Mode::Require);
-    Policy::builder(&VERIFIER).rule(open).rule(guarded).build_quietly().ok()
+    let policy = build_quietly(Policy::builder(&VERIFIER).rule(open).rule(guarded)).ok()?;
+    Some(Engine::new(VERIFIER.clone()).mode(Mode::Observe).policy(policy))
 }
 
 /// Whether an unsigned request passes, if `path` can be sent at all.
-fn passes(policy: &Policy, path: &str) -> Option<bool> {
+fn passes(engine: &Engine, path: &str) -> Option<bool> {
     let request = Request::get(path).header("host", "api.example.com").body(()).ok()?;
-    let (head, ()) = request.into_parts();
-    let mut verdict = VERIFIER.verify_unsigned(&head).filter(|_| head.uri.path() == path)?;
-    let mode = policy.apply_rules(&head, &mut verdict, Mode::Observe);
-    Some(verdict.passes(mode))
+    let (mut head, ()) = request.into_parts();
+    (head.uri.path() == path).then(|| Some(engine.decide_at_once(&mut head)?.is_ok()))?
 }
 
 /// No request passes that some chain of servers would route to a guarded path.
 fn paths(sent: &str, written: &str, steps: &[u8]) {
-    static API: LazyLock<Policy> = LazyLock::new(|| guarding("/api/*").unwrap());
+    static API: LazyLock<Engine> = LazyLock::new(|| guarding("/api/*").unwrap());
     if sent.starts_with('/') && passes(&API, sent) == Some(true) {
         let mut path = sent.as_bytes().to_vec();
         for step in steps.iter().take(12) {
@@ -48,9 +50,9 @@ fn paths(sent: &str, written: &str, steps: &[u8]) {
     }
     // A rule that is accepted guards the path that it was written with.
     if !written.contains("static")
-        && let Some(policy) = guarding(written)
+        && let Some(engine) = guarding(written)
     {
-        assert_ne!(passes(&policy, &written.replace('*', "a")), Some(true), "{written}");
+        assert_ne!(passes(&engine, &written.replace('*', "a")), Some(true), "{written}");
     }
 }
 
@@ -118,6 +120,7 @@ pub(crate) fn rule_seeds() -> Vec<Vec<u8>> {
         "/static\\..\\API\n\n16",
         "/static/..;a/api\n\n26",
         "/api%3Ba/..\n\n03",
+        "/api%0a\n/**/a*.pdf\n0",
         "/api%00.css\n\n04",
         "/static//../api\n\n56",
         "https://eu-1.signer.example\nhttps://*.Signer.example:443/",

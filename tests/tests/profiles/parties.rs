@@ -4,6 +4,7 @@ use agentsig::httpsig::Party;
 use agentsig::keys::Secret;
 use agentsig::test_util::ManualClock;
 use agentsig::{HttpSig, Ucp, Verifier, VerifierBuilder, VerifyLayer};
+use agentsig_core::internal::VerifierExt;
 use axum::Router;
 use axum::body::Body;
 use tower::ServiceExt;

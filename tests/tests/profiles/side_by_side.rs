@@ -11,6 +11,7 @@ use agentsig::{
     Aip, AipSigner, ApertoId, ApertoIdSigner, HttpSig, HttpSigSigner, KeyResolver, Sigilum,
     SigilumSigner, Ucp, UcpSigner, Verifier, VerifierBuilder, WebBotAuth, WebBotAuthSigner,
 };
+use agentsig_core::internal::VerifierExt;
 
 use crate::support::*;
 

@@ -7,6 +7,7 @@ mod pasted;
 mod report;
 mod ruling;
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -44,6 +45,9 @@ pub(crate) struct Verify {
     /// Verify as the proxy would with this file [default: every scheme, and the origin from Host]
     #[arg(long, value_name = "FILE", conflicts_with_all = ["origin", "KeyFlags", "DiscoveryFlags"])]
     config: Option<PathBuf>,
+    /// The address that the request came from, for rules and rates that go by it
+    #[arg(long, value_name = "IP", requires = "config")]
+    address: Option<IpAddr>,
     /// Verify as of this time: Unix seconds or RFC 3339
     #[arg(long, value_name = "TIME", value_parser = time::parse)]
     at: Option<UnixTime>,
@@ -65,6 +69,9 @@ pub(crate) struct Verify {
 impl Verify {
     pub(crate) async fn run(self) -> Result<ExitCode> {
         let name = files::name(&self.file);
+        let inputs = [Some(&self.file), self.body.as_ref(), self.config.as_ref()].into_iter();
+        let from_stdin = inputs.flatten().filter(|path| path.as_os_str() == "-").count();
+        anyhow::ensure!(from_stdin < 2, "only one input can come from stdin");
         let body = self.body.as_deref().map(files::read).transpose()?;
         let pasted = pasted::parse(&files::read(&self.file)?, body);
         let mut pasted = pasted.map_err(|problem| anyhow!("{name}: {problem}"))?;
@@ -80,10 +87,9 @@ impl Verify {
             }
             None => self.verifier(&config, &request, now)?,
         };
-        let mut verdict = verifier.verify(&request).await;
-        let ruling =
-            self.config.as_ref().map(|_| Ruling::of(&config, &verifier, &request, &mut verdict));
-        let ruling = ruling.transpose().map_err(|error| config.locate(error))?;
+        let ruled = Ruling::of(&config, verifier, &request, self.address).await;
+        let (verdict, ruling) = ruled.map_err(|error| config.locate(error))?;
+        let ruling = self.config.is_some().then_some(ruling);
         notes.extend(self.keys.note());
 
         let mut diagnoses = Vec::new();

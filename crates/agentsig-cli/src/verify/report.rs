@@ -104,9 +104,14 @@ impl<'v> Report<'v> {
             signature.write(&mut table);
         }
         table.gap();
-        if let Some(Ruling { rule, passes, why, .. }) = &self.ruling {
+        if let Some(Ruling { rule, passes, why, status, address, rates, trials, .. }) = &self.ruling
+        {
+            address.iter().for_each(|address| table.row(PLAIN, "address", address));
             table.row(PLAIN, "rule", rule.as_deref().unwrap_or("none matches"));
             table.row(style(*passes), if *passes { "passes" } else { "refused" }, why);
+            status.iter().for_each(|status| table.row(PLAIN, "status", status));
+            rates.iter().for_each(|rate| table.row(PLAIN, "rate", rate));
+            trials.iter().for_each(|trial| table.row(WARN, "trial", trial));
         }
         let summary = self.agent.or(self.reason).unwrap_or("no signature of an enabled scheme");
         table.row(style(self.agent.is_some()), self.outcome, summary);

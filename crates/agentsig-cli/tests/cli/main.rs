@@ -28,6 +28,7 @@ mod released;
 mod released_2;
 #[cfg(unix)]
 mod reload;
+mod rules;
 mod running;
 mod serve;
 mod stored;

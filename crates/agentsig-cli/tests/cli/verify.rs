@@ -217,3 +217,23 @@ fn the_help_names_every_scheme() {
     let help = Folder::new().ok("--help");
     assert_has(&help, "Web Bot Auth, ApertoID, Sigilum, AIP, plain RFC 9421 and UCP");
 }
+
+#[test]
+fn a_configuration_can_come_from_stdin() {
+    let folder = Folder::new();
+    let party = "[[httpsig]]\nname = 'acme'\nkeys = 'agent.key'";
+    let proxy = "[proxy]\nlisten = '127.0.0.1:0'\nupstream = 'http://127.0.0.1:1'";
+    folder.write("site.toml", format!("origins = ['https://api.example']\n{party}\n{proxy}"));
+    folder.write("request.txt", folder.head("--scheme httpsig --key agent.key", "GET", "/"));
+    for (line, status) in [
+        ("verify --config - request.txt", 0),
+        ("check --config - httpsig:acme", 0),
+        ("serve --check --config -", 0),
+        ("verify --config - -", 2),
+    ] {
+        let stdin = std::fs::File::open(folder.path("site.toml")).unwrap();
+        let ran = Ran::of(folder.command(line).stdin(stdin));
+        assert_eq!(ran.status, status, "{line}: {ran:?}");
+        assert!(status == 0 || ran.stderr.contains("only one input"), "{ran:?}");
+    }
+}

@@ -55,6 +55,40 @@ async fn a_key_in_the_wrong_table_is_told_where_it_belongs() {
 }
 
 #[tokio::test]
+async fn advice_about_one_rate_or_rule_does_not_open_the_whole_site() {
+    assert_explained(&[
+        ("[[rates]]\nmode = 'observe' #!", "rates", "write `trial = true`"),
+        ("[[rates]]\nallow = [] #!", "rates", "in `agents`"),
+        ("[[rules]]\nnamed_agents = [] #!", "rules", "would apply to every request"),
+        ("[[httpsig]]\nmode = 'observe' #!", "httpsig", "set it in [[rules]]"),
+        ("deny = ['GPTBot'] #!", "deny", "not its User-Agent"),
+        ("[[rules]]\ndeny = ['203.0.113.0/24'] #!", "rules.deny", "a rule with addresses"),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn a_mistake_in_a_rule_for_every_caller_has_its_line() {
+    let rate = "[[rates]]\nrequests = 1\nper_secs = 1\n";
+    assert_explained(&[
+        ("[[rules]]\nunlisted = 'deny' #!", "rules.unlisted", "`pass` or `refuse`"),
+        (
+            "[[rules]]\naddresses = ['::1']\n[[rules]]\naddresses = ['lan'] #!",
+            "rules.addresses",
+            "10.0.0.0/8",
+        ),
+        ("[[rules]]\nrequire_headers = ['a b'] #!", "rules.require_headers", "not a header"),
+        ("[[rules]]\nrefusal = { status = 200 } #!", "rules.refusal", "400 to 499"),
+        ("[[rules]]\nrefusal = { body = 1 } #!", "rules.refusal.body", "{ file = "),
+        ("refusal.body.file = 'gone.html' #!", "refusal", "gone.html"),
+        ("trusted_proxies = ['lb'] #!", "trusted_proxies", "10.0.0.0/8"),
+        (&format!("{rate}by = 'ip' #!"), "rates.by", "`agent` or `address`"),
+        (&format!("{rate}by = 'address'\nshared = true #!"), "rates.shared", "leave one"),
+    ])
+    .await;
+}
+
+#[tokio::test]
 async fn a_value_of_the_wrong_kind_is_shown_the_right_kind() {
     assert_explained(&[
         ("allow = 'hunter2' #!", "allow", r#"a list, as in ["a", "b"]"#),
@@ -95,7 +129,7 @@ async fn a_mistake_that_shows_only_after_parsing_still_has_its_line() {
         ("[discovery]\ndangerous_allow_networks = ['everything'] #!", "discovery.dangerous_allow_networks", ""),
         ("[nonces]\nmemory_capacity = 0 #!", "nonces.memory_capacity", "at least 1"),
         ("[nonces]\nredis = 'nope://:hunter2@a' #!", "nonces.redis", ""),
-        ("[[rules]]\npaths = ['/a']\n[[rules]]\npaths = ['/a*b'] #!", "rules.paths", "/*"),
+        ("[[rules]]\npaths = ['/a']\n[[rules]]\npaths = ['/a**b'] #!", "rules.paths", "/*"),
         ("[[rates]]\nper_secs = 1\nrequests = 0 #!", "rates.requests", ""),
     ])
     .await;

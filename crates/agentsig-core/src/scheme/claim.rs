@@ -21,12 +21,27 @@ pub struct Claim {
     pub(crate) body: BodyRule,
     /// Whether the signature fails unless the body can be checked.
     pub(crate) promises_body: bool,
+    /// Whether the body is read even for an agent that is unknown or not allowed.
     pub(crate) concealed: bool,
+    /// Whether the agent is yet to be told by its key.
     pub(crate) provisional: bool,
-    pub(crate) shared: bool,
-    pub(crate) nonce_by_key: bool,
+    pub(crate) nonce_scope: NonceScope,
     /// The last second that settings which were replaced allow.
     pub(crate) held_until: Option<UnixTime>,
+}
+
+/// Whose a nonce is, and so under which name it is recorded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NonceScope {
+    /// The agent's.
+    Agent,
+    /// That of the key which verifies the signature. It is for an id that is not signed but
+    /// configured: renaming the agent would otherwise reopen replays.
+    Key,
+    /// Both, for a signature that another scheme may accept for an agent of its own. It passes under
+    /// both schemes in one request, and under neither in a later one. The key is proven and common
+    /// to both, so nobody can use up another's nonce through it.
+    AgentAndKey,
 }
 
 pub(crate) enum BodyRule {
@@ -61,8 +76,7 @@ impl Claim {
             promises_body: false,
             concealed: false,
             provisional: false,
-            shared: false,
-            nonce_by_key: false,
+            nonce_scope: NonceScope::Agent,
             held_until: None,
         }
     }
@@ -136,40 +150,11 @@ impl Claim {
         self
     }
 
-    /// Says that one of several agents made the signature, and that only their keys can tell which.
-    /// This claim is not checked: [`resolve`](super::Scheme::resolve) gives the real one, with
-    /// [`Credential::for_claim`](super::Credential::for_claim).
-    ///
-    /// That lookup comes before the time and the allow-list, so it may ask only configured sources.
-    /// Give this claim the signature's nonce, and the earliest start and end of the agents' windows.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn provisional(mut self) -> Self {
-        self.provisional = true;
-        self
-    }
-
-    /// Says that another scheme may accept this very signature, for an agent of its own. Where both
-    /// say so, it passes under both in one request, and under neither in a later one.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn shared(mut self) -> Self {
-        self.shared = true;
-        self
-    }
-
-    /// Records the nonce under the key that verifies the signature, and not under the agent. It is
-    /// for an id that is not signed but configured: renaming the agent would otherwise reopen replays.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn with_nonce_by_key(mut self) -> Self {
-        self.nonce_by_key = true;
-        self
-    }
-
     pub(crate) fn hold_until(&mut self, last: Option<UnixTime>) {
-        self.validity = last.into_iter().fold(self.validity, Validity::until);
-        self.held_until = last;
+        if let Some(last) = last {
+            self.validity = self.validity.until(last);
+            self.held_until = Some(self.held_until.map_or(last, |held| held.min(last)));
+        }
     }
 
     /// The id of the claimed agent: the caller's word until the signature is verified.
@@ -206,6 +191,32 @@ impl Claim {
     /// headers, which may be credentials. `None` if it needs a body that was never read.
     pub fn base(&self) -> Option<&str> {
         self.base.as_deref()
+    }
+}
+
+/// What only our own schemes say of a [`Claim`].
+pub trait ClaimExt {
+    /// Says that one of several agents made the signature, and that only their keys can tell which.
+    /// This claim is not checked: [`resolve`](super::Scheme::resolve) gives the real one, with
+    /// [`for_claim`](super::credential::CredentialExt::for_claim).
+    ///
+    /// That lookup comes before the time and the allow-list, so it may ask only configured sources.
+    /// Give this claim the signature's nonce, and the earliest start and end of the agents' windows.
+    #[must_use]
+    fn provisional(self) -> Self;
+
+    /// Sets whose the nonce is, if not the agent's alone.
+    #[must_use]
+    fn with_nonce_scope(self, scope: NonceScope) -> Self;
+}
+
+impl ClaimExt for Claim {
+    fn provisional(self) -> Self {
+        Self { provisional: true, ..self }
+    }
+
+    fn with_nonce_scope(self, nonce_scope: NonceScope) -> Self {
+        Self { nonce_scope, ..self }
     }
 }
 

@@ -59,15 +59,6 @@ impl Credential {
         self
     }
 
-    /// Gives the claim that takes the place of a [provisional](Claim::provisional) one. It goes
-    /// through every check.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn for_claim(mut self, claim: Claim) -> Self {
-        self.claim = Some(Box::new(claim));
-        self
-    }
-
     /// The key.
     pub fn key(&self) -> &VerifyingKey {
         &self.key
@@ -78,7 +69,7 @@ impl Credential {
         self.details.as_ref()?.downcast_ref()
     }
 
-    /// Says whether the scheme's own configuration names the agent.
+    /// Says that the agent is named, where only the lookup could tell, as when it finds a secret.
     #[must_use]
     pub fn with_standing(mut self, standing: Standing) -> Self {
         self.standing = standing;
@@ -107,19 +98,38 @@ impl Credential {
     ) -> Self {
         self.with_async_response_signer(move |response| Box::pin(ready(sign(response))))
     }
+}
 
-    /// Like [`with_response_signer`](Self::with_response_signer), for a key that may have to wait.
-    #[doc(hidden)]
+/// What only our own schemes say of a [`Credential`].
+pub trait CredentialExt {
+    /// Gives the claim that takes the place of a provisional one. It goes through every check.
     #[must_use]
-    pub fn with_async_response_signer(
-        mut self,
+    fn for_claim(self, claim: Claim) -> Self;
+
+    /// Like [`Credential::with_response_signer`], for a key that may have to wait.
+    #[must_use]
+    fn with_async_response_signer(
+        self,
+        sign: impl Fn(OutgoingResponse<'_>) -> BoxFuture<'_, Result<(), SignError>>
+        + Send
+        + Sync
+        + 'static,
+    ) -> Self;
+}
+
+impl CredentialExt for Credential {
+    fn for_claim(self, claim: Claim) -> Self {
+        Self { claim: Some(Box::new(claim)), ..self }
+    }
+
+    fn with_async_response_signer(
+        self,
         sign: impl Fn(OutgoingResponse<'_>) -> BoxFuture<'_, Result<(), SignError>>
         + Send
         + Sync
         + 'static,
     ) -> Self {
-        self.sign_response = Some(Box::new(sign));
-        self
+        Self { sign_response: Some(Box::new(sign)), ..self }
     }
 }
 

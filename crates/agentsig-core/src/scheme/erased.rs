@@ -7,13 +7,14 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, Response};
 
 use super::{Claim, Context, Credential, Refusal, Scheme};
+use crate::replay::AgentWindow;
 use crate::{BoxFuture, ConfigError, Failure, Limits, Reason, RequestView};
 
 pub(crate) type Lookup = Box<dyn Any + Send>;
 /// The claim is boxed because it is large, and passes through every step.
 pub(crate) type Parsed = Result<(Box<Claim>, Lookup), Failure>;
 
-pub(crate) trait AnyScheme: Send + Sync {
+pub(crate) trait AnyScheme: Any + Send + Sync {
     fn name(&self) -> &'static str;
     fn headers(&self) -> Vec<HeaderName>;
     fn detect(&self, headers: &HeaderMap) -> bool;
@@ -39,6 +40,9 @@ pub(crate) trait AnyScheme: Send + Sync {
     ) -> BoxFuture<'a, Option<Credential>>;
     fn confirm(&self, claim: &Claim, credential: &Credential, context: Context);
     fn window_settings(&self) -> Option<String>;
+    fn windows(&self) -> Option<Vec<AgentWindow>>;
+    fn take_over_from(&self, replaced: &dyn Any);
+    fn names_agent(&self, id: &str) -> bool;
     fn invite(&self, headers: &mut HeaderMap);
     fn code(&self, reason: Reason) -> Option<&'static str>;
     fn is_addressed(&self, headers: &HeaderMap) -> bool;
@@ -99,6 +103,18 @@ impl<S: Scheme> AnyScheme for S {
 
     fn window_settings(&self) -> Option<String> {
         Scheme::window_settings(self)
+    }
+
+    fn windows(&self) -> Option<Vec<AgentWindow>> {
+        Scheme::windows(self)
+    }
+
+    fn take_over_from(&self, replaced: &dyn Any) {
+        Scheme::take_over_from(self, replaced);
+    }
+
+    fn names_agent(&self, id: &str) -> bool {
+        Scheme::names_agent(self, id)
     }
 
     fn invite(&self, headers: &mut HeaderMap) {

@@ -1,23 +1,24 @@
 //! What it takes to teach the verifier a scheme.
 
-mod claim;
-mod credential;
+pub(crate) mod claim;
+pub(crate) mod credential;
 pub(crate) mod erased;
 mod refusal;
-mod validity;
 
+use std::any::Any;
 use std::future::{Ready, ready};
 
 use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Response, StatusCode};
 
-pub(crate) use self::claim::BodyRule;
 pub use self::claim::{BodyDigest, Claim};
+pub(crate) use self::claim::{BodyRule, NonceScope};
 pub use self::credential::{Credential, OutgoingResponse};
 pub use self::refusal::Refusal;
-pub use self::validity::Validity;
 pub use crate::failure::Enforcement;
+use crate::replay::AgentWindow;
+pub use crate::replay::Validity;
 use crate::resolve::Standing;
 use crate::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
 
@@ -85,10 +86,29 @@ pub trait Scheme: Send + Sync + 'static {
     ///
     /// When a running layer's settings are replaced, older signatures are still held to the older
     /// windows, since their nonces were recorded for no longer. That takes a second parse, which an
-    /// equal text saves. With `None` every replacement counts as a change, and after 32 changes all
-    /// signatures from before the first are refused.
+    /// equal text saves. With `None` every replacement counts as a change, and after 32 changes this
+    /// scheme's signatures from before the first are refused.
     fn window_settings(&self) -> Option<String> {
         None
+    }
+
+    /// The windows in force, as data. The scheme then need not be kept once it is replaced.
+    #[doc(hidden)]
+    fn windows(&self) -> Option<Vec<AgentWindow>> {
+        None
+    }
+
+    /// Takes over what the scheme that this one replaces has learnt.
+    #[doc(hidden)]
+    fn take_over_from(&self, replaced: &dyn Any) {
+        let _ = replaced;
+    }
+
+    /// Whether the scheme's own settings name the agent with this id, which then has what is
+    /// [kept for named agents](Standing). It is asked of unproven ids, and must say yes to few.
+    fn names_agent(&self, id: &str) -> bool {
+        let _ = id;
+        false
     }
 
     /// The scheme's own code for a reason, if it has one.
@@ -156,7 +176,7 @@ impl Context {
         self.now
     }
 
-    /// Whether the verifier's configuration names the claimed agent.
+    /// Whether the verifier's configuration, or the scheme's, names the claimed agent.
     pub fn standing(&self) -> Standing {
         self.standing
     }

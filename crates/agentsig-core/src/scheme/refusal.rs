@@ -27,7 +27,14 @@ impl Refusal<'_> {
     /// The components that a rule requires and this request needs, by RFC 9421's names, for the
     /// challenge to ask for. Those that the signature had are among them, so that an answer keeps them.
     pub fn required_components(&self) -> impl Iterator<Item = &'static str> {
-        self.failure.into_iter().flat_map(|it| &it.required).filter_map(|part| part.component())
+        let required = self.failure.and_then(|it| it.required.as_deref());
+        required.into_iter().flat_map(|it| &it.parts).filter_map(|part| part.component())
+    }
+
+    /// The same for the headers that a rule requires to be covered.
+    pub fn required_headers(&self) -> impl Iterator<Item = &str> {
+        let required = self.failure.and_then(|it| it.required.as_deref());
+        required.into_iter().flat_map(|it| &it.headers).map(|name| name.as_str())
     }
 
     /// The status that all schemes share for this reason, if there is one. It replaces the scheme's.

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::Response;
 
-use super::{Config, MapRefusal, Origins, Verifier};
+use super::{MapRefusal, Origins, Pipeline, Verifier};
 use crate::ids::AgentIds;
 use crate::keys::RSA_BITS;
 use crate::nonce::{AnyNonceStore, NonceStore};
+use crate::replay::{History, Records};
 use crate::scheme::Scheme;
 use crate::scheme::erased::AnyScheme;
 use crate::{Clock, ConfigError, Limits, SystemClock, Verdict};
@@ -131,8 +132,9 @@ impl VerifierBuilder {
         let origins = Origins::new(&self.origins, &self.aliases, self.allow_http)?;
         self.check_schemes()?;
         self.check_limits()?;
-        let allowed = self.allowed.as_deref().map(|ids| self.canonical(ids)).transpose()?;
-        let named = self.canonical(&self.named)?;
+        let allowed =
+            self.allowed.as_deref().map(|ids| self.canonical("allow", ids)).transpose()?;
+        let named = self.canonical("named_agents", &self.named)?;
         if named.has_wildcards() {
             tracing::warn!(
                 "an id with * names no agent, since there is no end of those that match it"
@@ -141,20 +143,19 @@ impl VerifierBuilder {
         let named = allowed.iter().chain([&named]).flat_map(AgentIds::exact);
         let named = named.map(str::to_owned).collect();
         let headers: HashSet<_> = self.schemes.iter().flat_map(|scheme| scheme.headers()).collect();
-        Ok(Verifier(Arc::new(Config {
-            origins,
+        Ok(Verifier(Arc::new(Pipeline {
+            origins: origins.into(),
             #[cfg(feature = "metrics")]
-            series: self.schemes.iter().map(|it| super::series::Series::of(it.name())).collect(),
+            series: self.schemes.iter().map(|it| super::telemetry::Series::of(it.name())).collect(),
             schemes: self.schemes.into(),
             headers: headers.into_iter().collect(),
             allowed,
             named,
-            nonces: self.nonces.unwrap_or_default(),
+            records: Records::new(self.nonces.unwrap_or_default()),
+            history: History::default(),
             clock: self.clock,
             limits: self.limits,
             map_refusal: self.map_refusal,
-            retired: Default::default(),
-            compared: Arc::default(),
         })))
     }
 
@@ -179,20 +180,26 @@ impl VerifierBuilder {
     fn check_limits(&self) -> Result<(), ConfigError> {
         let Limits { max_signatures, max_body_bytes, max_buffered_bytes, rsa_bits, .. } =
             &self.limits;
-        let problem = if *max_signatures == 0 {
-            "max_signatures must be at least 1"
+        let (setting, problem) = if *max_signatures == 0 {
+            ("max_signatures", "max_signatures must be at least 1")
         } else if max_body_bytes > max_buffered_bytes {
-            "max_body_bytes must not exceed max_buffered_bytes"
+            let is_lowered = *max_buffered_bytes < Limits::default().max_buffered_bytes;
+            let setting = if is_lowered { "max_buffered_bytes" } else { "max_body_bytes" };
+            (setting, "max_body_bytes must not exceed max_buffered_bytes")
         } else if !RSA_BITS.contains(rsa_bits.start()) || !RSA_BITS.contains(rsa_bits.end()) {
-            "rsa_bits must lie within 2048 to 8192"
+            ("min_rsa_bits", "rsa_bits must lie within 2048 to 8192")
         } else {
             return Ok(());
         };
-        Err(ConfigError::new(problem))
+        Err(ConfigError::new(problem).at(setting))
     }
 
-    fn canonical(&self, ids: &[String]) -> Result<AgentIds, ConfigError> {
-        AgentIds::new(ids, |id| self.schemes.iter().find_map(|scheme| scheme.canonical_id(id)))
+    fn canonical(&self, setting: &str, ids: &[String]) -> Result<AgentIds, ConfigError> {
+        let canonical = |id: &str| self.schemes.iter().find_map(|scheme| scheme.canonical_id(id));
+        for id in ids {
+            AgentIds::new([id], canonical).map_err(|error| error.at_member(setting, id))?;
+        }
+        AgentIds::new(ids, canonical)
     }
 }
 

@@ -1,7 +1,9 @@
 //! Picks the configured origin that a request is addressed to.
 
 use std::borrow::Cow;
+use std::fmt;
 
+use foldhash::{HashMap, HashSet};
 use http::HeaderValue;
 use http::header::HOST;
 use http::request::Parts;
@@ -10,14 +12,18 @@ use http::uri::Authority;
 use crate::origin::host_and_port;
 use crate::{ConfigError, Failure, Origin, Reason};
 
-#[derive(Clone, Debug)]
+#[derive(Default)]
 pub(super) struct Origins {
     /// Never empty. A host may start with `*.`.
     origins: Vec<Origin>,
-    aliases: Vec<(Authority, Origin)>,
+    /// The same, by their host.
+    by_host: HashMap<String, Vec<Origin>>,
+    /// What follows the first label of each of those hosts.
+    parents: HashSet<String>,
+    aliases: HashMap<Authority, Origin>,
     /// What [`find`](Self::find) gives for each host as it was configured, which is how nearly every
     /// request spells it.
-    spelled: foldhash::HashMap<Box<[u8]>, Origin>,
+    spelled: HashMap<Box<[u8]>, Origin>,
 }
 
 impl Origins {
@@ -26,45 +32,55 @@ impl Origins {
         aliases: &[(String, String)],
         allow_http: bool,
     ) -> Result<Self, ConfigError> {
-        let mut this =
-            Self { origins: Vec::new(), aliases: Vec::new(), spelled: Default::default() };
+        let mut this = Self::default();
         for text in origins {
-            let origin: Origin = text.parse()?;
-            let same_host =
-                |other: &Origin| other.authority() == origin.authority() && *other != origin;
-            let problem = if !origin.is_secure() && !allow_http {
-                "is not https; give the URL that agents use, or set dangerous_allow_http"
-            } else if origin.host().strip_prefix("*.").unwrap_or(origin.host()).contains('*') {
-                "may have * only as its whole first label"
-            } else if this.origins.iter().any(same_host) {
-                "is given as both http and https, which Host cannot tell apart"
-            } else {
-                this.origins.push(origin);
-                continue;
-            };
-            return Err(ConfigError::new(format!("the origin {origin} {problem}")));
+            this.add(text, allow_http).map_err(|error| error.at_member("origins", text))?;
         }
         for (host, target) in aliases {
-            let alias = host.parse().ok().filter(|alias| host_and_port(alias).is_some());
-            let alias = alias.ok_or_else(|| {
-                ConfigError::new(format!("the alias {host:?} must be a host with an optional port"))
-            })?;
-            let target: Origin = target.parse()?;
-            let found = target.authority().parse().ok().and_then(|authority| this.find(&authority));
-            if target.host().contains('*') || found.as_deref() != Some(&target) {
-                return Err(ConfigError::new(format!(
-                    "the alias {host:?} must stand for one host among the origins, unlike {target}"
-                )));
-            }
-            this.aliases.push((alias, target));
+            this.add_alias(host, target).map_err(|error| error.at_member("host_aliases", host))?;
         }
         let hosts = this.origins.iter().filter_map(|origin| origin.authority().parse().ok());
-        let hosts = hosts.chain(this.aliases.iter().map(|(alias, _)| alias.clone()));
+        let hosts = hosts.chain(this.aliases.keys().cloned());
         let found = |host: Authority| {
             Some((host.as_str().as_bytes().into(), this.find(&host)?.into_owned()))
         };
         this.spelled = hosts.filter_map(found).collect();
         Ok(this)
+    }
+
+    fn add(&mut self, text: &str, allow_http: bool) -> Result<(), ConfigError> {
+        let origin: Origin = text.parse()?;
+        let on_host = self.by_host.entry(origin.host().to_owned()).or_default();
+        let is_twin = |other: &Origin| other.authority() == origin.authority() && *other != origin;
+        let problem = if !origin.is_secure() && !allow_http {
+            "is not https; give the URL that agents use, or set dangerous_allow_http"
+        } else if origin.host().strip_prefix("*.").unwrap_or(origin.host()).contains('*') {
+            "may have * only as its whole first label"
+        } else if on_host.iter().any(is_twin) {
+            "is given as both http and https, which Host cannot tell apart"
+        } else {
+            on_host.push(origin.clone());
+            self.parents.extend(origin.host().split_once('.').map(|(_, parent)| parent.to_owned()));
+            self.origins.push(origin);
+            return Ok(());
+        };
+        Err(ConfigError::new(format!("the origin {origin} {problem}")))
+    }
+
+    fn add_alias(&mut self, host: &str, target: &str) -> Result<(), ConfigError> {
+        let alias = host.parse().ok().filter(|alias| host_and_port(alias).is_some());
+        let alias = alias.ok_or_else(|| {
+            ConfigError::new(format!("the alias {host:?} must be a host with an optional port"))
+        })?;
+        let target: Origin = target.parse()?;
+        let found = target.authority().parse().ok().and_then(|authority| self.find(&authority));
+        if target.host().contains('*') || found.as_deref() != Some(&target) {
+            return Err(ConfigError::new(format!(
+                "the alias {host:?} must stand for one host among the origins, unlike {target}"
+            )));
+        }
+        self.aliases.entry(alias).or_insert(target);
+        Ok(())
     }
 
     /// Stands in while a request to the wrong origin is parsed.
@@ -105,12 +121,11 @@ impl Origins {
 
     /// `host` may start with `*.`.
     pub(super) fn serves_host(&self, host: &str) -> bool {
-        let parent = |host| str::split_once(host, '.').map(|(_, parent)| parent);
-        self.origins.iter().map(Origin::host).any(|ours| {
-            ours == host
-                || ((ours.starts_with('*') || host.starts_with('*'))
-                    && parent(ours) == parent(host))
-        })
+        self.by_host.contains_key(host)
+            || host.split_once('.').is_some_and(|(label, parent)| match label {
+                "*" => self.parents.contains(parent),
+                _ => self.by_host.contains_key(&["*.", parent].concat()),
+            })
     }
 
     fn explain(&self, host: &Authority) -> String {
@@ -130,23 +145,27 @@ impl Origins {
     }
 
     fn find(&self, authority: &Authority) -> Option<Cow<'_, Origin>> {
-        if let Some((_, origin)) = self.aliases.iter().find(|(alias, _)| alias == authority) {
+        if let Some(origin) = self.aliases.get(authority) {
             return Some(Cow::Borrowed(origin));
         }
         let (host, port) = host_and_port(authority).filter(|(host, _)| !host.contains('*'))?;
-        let mut on_port = self.origins.iter().filter(|origin| origin.has_port(port));
-        if let Some(exact) = on_port.clone().find(|origin| origin.host().eq_ignore_ascii_case(host))
-        {
+        let mut key = host.to_ascii_lowercase();
+        let on_port = |key: &str| self.by_host.get(key)?.iter().find(|it| it.has_port(port));
+        if let Some(exact) = on_port(&key) {
             return Some(Cow::Borrowed(exact));
         }
         let is_label = |label: &str| {
             !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
         };
-        let (_, parent) = host.split_once('.').filter(|(label, _)| is_label(label))?;
-        let wildcard = on_port.find(|origin| {
-            origin.host().strip_prefix("*.").is_some_and(|rest| rest.eq_ignore_ascii_case(parent))
-        })?;
-        Some(Cow::Owned(wildcard.with_host(host)))
+        let (label, _) = host.split_once('.').filter(|(label, _)| is_label(label))?;
+        key.replace_range(..label.len(), "*");
+        Some(Cow::Owned(on_port(&key)?.with_host(host)))
+    }
+}
+
+impl fmt::Debug for Origins {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.origins.fmt(f)
     }
 }
 

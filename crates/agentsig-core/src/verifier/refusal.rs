@@ -6,25 +6,40 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::Verifier;
 use crate::scheme::Refusal;
+use crate::verdict::VerdictExt;
 use crate::{Failure, Outcome, Reason, Verdict};
+
+/// The operator's own words for the refusal of a caller who is unsigned or not allowed.
+#[derive(Debug)]
+pub struct Wording {
+    /// In place of the scheme's status.
+    pub status: Option<StatusCode>,
+    /// In place of the scheme's body.
+    pub body: Option<Bytes>,
+    /// In place of the scheme's headers of these names.
+    pub headers: HeaderMap,
+}
 
 impl Verifier {
     pub(crate) fn refuse(&self, verdict: &Verdict) -> Response<Bytes> {
-        let (schemes, now) = (&self.0.schemes, self.now());
+        let (schemes, now, facts) = (&self.0.schemes, self.now(), &verdict.facts);
         let deciding = verdict.deciding();
-        let index = deciding.map(|signature| signature.scheme_index).or(verdict.demanded_by);
-        let scheme = &schemes[index.or(verdict.addressed).unwrap_or(0)];
+        let index = deciding.map(|signature| signature.scheme_index).or(facts.demanded_by);
+        let scheme = &schemes[index.or(facts.addressed).unwrap_or(0)];
         let unwanted = verdict.agent().map(|_| {
             let mut failure = Failure::new(Reason::NotAllowed, "the route is for another agent");
             failure.code = scheme.code(Reason::NotAllowed);
             failure
         });
         let failure = unwanted.as_ref().or(verdict.failure());
-        let status = failure.and_then(shared_status);
+        let wording = verdict.rule.as_ref().and_then(|rule| rule.wording.as_deref());
+        let wording =
+            wording.filter(|_| failure.is_none_or(|it| it.reason() == Reason::NotAllowed));
+        let status = wording.and_then(|it| it.status).or(failure.and_then(shared_status));
 
         let refusal = Refusal { failure, status, now };
         let mut response = scheme.refuse(&refusal);
-        if deciding.is_none() {
+        if deciding.is_none() && failure.is_none() {
             schemes.iter().for_each(|scheme| scheme.challenge(&refusal, response.headers_mut()));
         }
         if let Some(status) = status {
@@ -37,6 +52,12 @@ impl Verifier {
         } else if status == Some(StatusCode::SERVICE_UNAVAILABLE) {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("5"));
         }
+        if let Some(Wording { body, headers, .. }) = wording {
+            response.headers_mut().extend(headers.clone());
+            if let Some(body) = body {
+                *response.body_mut() = body.clone();
+            }
+        }
         if let Some(map) = &self.0.map_refusal {
             response = map(verdict, response);
         }
@@ -46,16 +67,6 @@ impl Verifier {
         response.extensions_mut().insert(verdict.clone());
         response
     }
-
-    /// Adds every scheme's invitation to sign to a response's headers.
-    #[doc(hidden)]
-    pub fn invite(&self, headers: &mut HeaderMap) {
-        self.0.schemes.iter().for_each(|scheme| scheme.invite(headers));
-    }
-
-    pub(crate) fn code(&self, scheme: usize, reason: Reason) -> Option<&'static str> {
-        self.0.schemes[scheme].code(reason)
-    }
 }
 
 fn shared_status(failure: &Failure) -> Option<StatusCode> {
@@ -63,7 +74,7 @@ fn shared_status(failure: &Failure) -> Option<StatusCode> {
         Reason::BodyTooLarge => Some(StatusCode::PAYLOAD_TOO_LARGE),
         Reason::BodyUnreadable => Some(StatusCode::REQUEST_TIMEOUT),
         Reason::RateLimited => Some(StatusCode::TOO_MANY_REQUESTS),
-        Reason::KeyUnavailable | Reason::NonceStoreUnavailable => {
+        Reason::KeyUnavailable | Reason::NonceStoreUnavailable | Reason::DecisionUnavailable => {
             Some(StatusCode::SERVICE_UNAVAILABLE)
         }
         _ => None,

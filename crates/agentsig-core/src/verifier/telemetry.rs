@@ -1,6 +1,6 @@
-//! Events and metrics for verdicts. Labels are `&'static str`, so a stranger cannot add to them.
+//! Events and metrics for verdicts. No label is a caller's text, so a stranger cannot add series.
 
-use crate::{Reason, SignatureVerdict, Verdict};
+use crate::{Failure, Mode, Reason, SignatureVerdict, Verdict};
 
 /// The start of a verification.
 #[derive(Debug)]
@@ -16,29 +16,53 @@ impl Timer {
     }
 }
 
-/// Logs and counts a verdict, once the rules have had their say.
-pub fn report(verdict: &Verdict, timer: Timer) {
-    verdict.signatures().iter().for_each(|signature| log(signature, verdict.rule()));
-    if let Some(failure) = &verdict.noted {
-        let (reason, detail) = (failure.reason().as_str(), failure.detail());
-        tracing::info!(rule = verdict.rule(), reason, detail, "the request is only reported");
-    }
-    if verdict.demanded_by.is_some() {
-        tracing::info!("the request claims a domain whose policy demands a signature");
-    }
-    match verdict.deciding() {
-        Some(deciding) => count(verdict, deciding, timer),
-        None => report_unsigned(),
+#[cfg(feature = "metrics")]
+/// A scheme's series for verified requests, made once since the macros would allocate each time.
+pub(super) struct Series {
+    pub(super) verified: metrics::Key,
+    pub(super) duration: metrics::Key,
+}
+
+#[cfg(feature = "metrics")]
+impl Series {
+    pub(super) fn of(scheme: &'static str) -> Self {
+        let labels = [("outcome", "verified"), ("scheme", scheme), ("reason", "none")];
+        Self {
+            verified: metrics::Key::from_parts("agentsig_requests_total", &labels),
+            duration: metrics::Key::from_parts(
+                "agentsig_verify_duration_seconds",
+                &[("scheme", scheme)],
+            ),
+        }
     }
 }
 
-pub(super) fn report_unsigned() {
-    #[cfg(feature = "metrics")]
-    metrics::counter!(
-        "agentsig_requests_total",
-        "outcome" => "unsigned", "scheme" => "none", "reason" => "none",
-    )
-    .increment(1);
+/// Logs and counts a verdict, once the rules have had their say. Only a signed request needs `timer`.
+pub fn report(verdict: &Verdict, timer: Option<Timer>) {
+    let rule = verdict.rule();
+    verdict.signatures().iter().for_each(|signature| log(signature, rule));
+    if let Some(failure) = verdict.own_failure() {
+        let (reason, detail) = (failure.reason().as_str(), failure.detail());
+        if verdict.passes(Mode::Observe) {
+            tracing::info!(rule, reason, detail, "the request is only reported");
+        } else if failure.reason() == Reason::DecisionUnavailable {
+            tracing::warn!(rule, reason, detail, "the request is refused");
+        } else {
+            tracing::info!(rule, reason, detail, "the request is refused");
+        }
+    }
+    for trial in verdict.trials() {
+        let (name, reason) = (trial.name(), trial.code());
+        let detail = trial.failure().map(Failure::detail);
+        tracing::info!(trial = name, reason, detail, "a trial would refuse the request");
+        #[cfg(feature = "metrics")]
+        metrics::counter!("agentsig_trial_refusals_total", "trial" => name.to_owned(), "reason" => reason)
+            .increment(1);
+    }
+    if verdict.facts.demanded_by.is_some() {
+        tracing::info!("the request claims a domain whose policy demands a signature");
+    }
+    count(verdict, timer);
 }
 
 fn log(signature: &SignatureVerdict, rule: Option<&str>) {
@@ -73,11 +97,24 @@ fn log(signature: &SignatureVerdict, rule: Option<&str>) {
 }
 
 #[cfg(feature = "metrics")]
-fn count(verdict: &Verdict, deciding: &SignatureVerdict, Timer(started): Timer) {
+fn count(verdict: &Verdict, timer: Option<Timer>) {
     use metrics::{Level, Metadata};
+
+    use crate::verdict::VerdictExt;
     static METADATA: Metadata<'_> =
         Metadata::new(module_path!(), Level::INFO, Some(module_path!()));
 
+    let Some(deciding) = verdict.deciding() else {
+        let requests = match verdict.own_failure().map(|failure| failure.reason().as_str()) {
+            None => {
+                metrics::counter!("agentsig_requests_total", "outcome" => "unsigned", "scheme" => "none", "reason" => "none")
+            }
+            Some(reason) => {
+                metrics::counter!("agentsig_requests_total", "outcome" => "unsigned", "scheme" => "none", "reason" => reason)
+            }
+        };
+        return requests.increment(1);
+    };
     let series = &verdict.verifier.0.series[deciding.scheme_index];
     metrics::with_recorder(|recorder| {
         let requests = match verdict.reason().map(Reason::as_str) {
@@ -88,9 +125,11 @@ fn count(verdict: &Verdict, deciding: &SignatureVerdict, Timer(started): Timer) 
             }
         };
         requests.increment(1);
-        recorder.register_histogram(&series.duration, &METADATA).record(started.elapsed());
+        if let Some(Timer(started)) = timer {
+            recorder.register_histogram(&series.duration, &METADATA).record(started.elapsed());
+        }
     });
 }
 
 #[cfg(not(feature = "metrics"))]
-fn count(_: &Verdict, _: &SignatureVerdict, _: Timer) {}
+fn count(_: &Verdict, _: Option<Timer>) {}

@@ -6,26 +6,31 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use crate::deadline::{no_answer, within};
 use crate::resolve::Standing;
 use crate::waited::having_waited;
+use crate::{Failure, Reason};
 
-/// What the caller does while lookups wait. If it ends, strangers' lookups are given up.
-pub(super) type Meanwhile<'m> = Pin<&'m mut (dyn Future<Output = ()> + Send)>;
+/// What the front end does while lookups wait. If it ends, strangers' lookups are given up.
+pub(super) type ReadAhead<'m> = Pin<&'m mut (dyn Future<Output = ()> + Send)>;
 
 /// The time that one request has waited so far.
 #[derive(Default)]
 pub(super) struct Waited(Duration);
 
-/// Whether a request has stopped waiting for strangers' keys.
-#[derive(Default)]
-pub(super) struct Patience(AtomicBool);
+/// When a request gives up its lookups.
+pub(super) struct GiveUp {
+    /// For a resolver that has no deadline of its own.
+    timeout: Duration,
+    on_strangers: AtomicBool,
+}
 
 impl Waited {
-    /// Awaits `lookups`. No clock is read and `meanwhile` is not polled unless they have to wait.
+    /// Awaits `lookups`. No clock is read and nothing is read ahead unless they have to wait.
     pub(super) fn during<T>(
         &mut self,
         mut lookups: Pin<&mut impl Future<Output = T>>,
-        mut meanwhile: Option<(&Patience, Meanwhile<'_>)>,
+        mut read_ahead: Option<(&GiveUp, ReadAhead<'_>)>,
     ) -> impl Future<Output = T> {
         let mut since: Option<Instant> = None;
         poll_fn(move |cx| {
@@ -35,11 +40,11 @@ impl Waited {
                 return Poll::Ready(found);
             }
             since.get_or_insert_with(Instant::now);
-            if let Some((patience, work)) = &mut meanwhile
-                && !patience.0.load(Relaxed)
-                && work.as_mut().poll(cx).is_ready()
+            if let Some((give_up, reading)) = &mut read_ahead
+                && !give_up.on_strangers.load(Relaxed)
+                && reading.as_mut().poll(cx).is_ready()
             {
-                patience.0.store(true, Relaxed);
+                give_up.on_strangers.store(true, Relaxed);
                 cx.waker().wake_by_ref();
             }
             Poll::Pending
@@ -47,18 +52,30 @@ impl Waited {
     }
 }
 
-impl Patience {
-    /// Awaits a lookup. A stranger's gives `None` once the request is no longer willing to wait.
+impl GiveUp {
+    pub(super) fn after(timeout: Duration) -> Self {
+        Self { timeout, on_strangers: false.into() }
+    }
+
+    /// Awaits a lookup, or fails as `key_unavailable` once the request is no longer willing to wait.
     pub(super) fn bound<T>(
         &self,
         standing: Standing,
-        mut lookup: impl Future<Output = T> + Unpin,
-    ) -> impl Future<Output = Option<T>> {
-        poll_fn(move |cx| match Pin::new(&mut lookup).poll(cx) {
-            Poll::Pending if standing == Standing::Stranger && self.0.load(Relaxed) => {
-                Poll::Ready(None)
-            }
-            polled => polled.map(Some),
+        lookup: impl Future<Output = T> + Unpin,
+    ) -> impl Future<Output = Result<T, Failure>> {
+        let mut lookup = within(self.timeout, lookup);
+        poll_fn(move |cx| {
+            let cause = match Pin::new(&mut lookup).poll(cx) {
+                Poll::Ready(Some(found)) => return Poll::Ready(Ok(found)),
+                Poll::Ready(None) => no_answer("the lookup of the key", self.timeout),
+                Poll::Pending if standing == Standing::Named => return Poll::Pending,
+                Poll::Pending if !self.on_strangers.load(Relaxed) => return Poll::Pending,
+                Poll::Pending => {
+                    "the lookup was given up, since the unread body held up the rest of its connection"
+                        .to_owned()
+                }
+            };
+            Poll::Ready(Err(Failure::new(Reason::KeyUnavailable, cause)))
         })
     }
 }

@@ -16,7 +16,9 @@ use std::time::{Duration, Instant};
 
 use agentsig::tower::Verify;
 use agentsig::{Reason, Verdict, VerifyLayer};
-use agentsig_config::internal::{ForwardAuthSettings, Gateway, Networks, Settings, UnseenBody};
+use agentsig_config::internal::{
+    ForwardAuthSettings, Gateway, Networks, Peer, Settings, UnseenBody,
+};
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
 use http_body::Body as HttpBody;
@@ -107,6 +109,8 @@ impl ForwardAuth {
             return Err(failure(StatusCode::FORBIDDEN, cause).into());
         }
         let shown = check::rebuild(self.gateway, head, has_body).map_err(|it| self.unclear(it))?;
+        let trusted = self.trusted_proxies.clone();
+        head.extensions.insert(Peer { address: peer.ip(), trusted, is_asking: true });
         if shown != Shown::Whole {
             head.extensions.insert(UnseenBody);
         }

@@ -1,18 +1,9 @@
 //! The proxy's own errors, for gRPC callers. They would read a text body as a broken message.
 
 use http::header::CONTENT_TYPE;
-use http::request::Parts;
-use http::{HeaderValue, Method, Response, StatusCode};
+use http::{HeaderValue, Response, StatusCode};
 
 use crate::reply::Body;
-
-/// The media type to answer with, if this is a gRPC call.
-pub(super) fn media_type(request: &Parts) -> Option<&'static str> {
-    let sent = request.headers.get(CONTENT_TYPE).filter(|_| request.method == Method::POST)?;
-    let sent = sent.to_str().ok()?.split(['+', ';']).next()?.trim();
-    let all = ["application/grpc", "application/grpc-web", "application/grpc-web-text"];
-    all.into_iter().find(|known| sent.eq_ignore_ascii_case(known))
-}
 
 /// Puts a gRPC status in place of the body. The HTTP status stays, as in the layer's refusals.
 pub(super) fn fit(response: &mut Response<Body>, media_type: &'static str) {

@@ -29,14 +29,14 @@ pub struct Facts<'a> {
     /// The configured origin that the request is addressed to.
     pub origin: Option<&'a Origin>,
     /// Who connected.
-    pub peer: Peer,
+    pub peer: Hop,
     /// Whether a body follows.
     pub has_body: bool,
 }
 
 /// The other end of a connection.
 #[derive(Clone, Copy)]
-pub struct Peer {
+pub struct Hop {
     /// Its address.
     pub address: IpAddr,
     /// Whether it is among `trusted_proxies`.

@@ -9,12 +9,11 @@ mod upstream;
 
 use agentsig::VerifyLayer;
 use agentsig::tower::Verify;
-use agentsig_config::internal::Networks;
+use agentsig_config::internal::{Networks, Peer, grpc_media_type};
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use tower::{Layer, ServiceExt};
 
-use self::headers::Peer;
 pub(crate) use self::pool::Places;
 pub(crate) use self::upstream::Upstream;
 use crate::access_log::{AccessLog, Entry, ProxyError};
@@ -24,7 +23,6 @@ use crate::reply::{Body, failure};
 pub(crate) struct Proxy {
     service: Verify<Upstream>,
     trusted_proxies: Networks,
-    ends_tls: bool,
     log: AccessLog,
 }
 
@@ -32,11 +30,10 @@ impl Proxy {
     pub(crate) fn new(
         upstream: Upstream,
         trusted_proxies: Networks,
-        ends_tls: bool,
         layer: &VerifyLayer,
         log: AccessLog,
     ) -> Self {
-        Self { service: layer.layer(upstream), trusted_proxies, ends_tls, log }
+        Self { service: layer.layer(upstream), trusted_proxies, log }
     }
 
     pub(crate) async fn answer(
@@ -46,15 +43,14 @@ impl Proxy {
     ) -> Response<Body> {
         let (mut head, body) = request.into_parts();
         let mut entry = Entry::new(&head, peer, &self.trusted_proxies);
-        let grpc = grpc::media_type(&head);
+        let grpc = grpc_media_type(&head.method, &head.headers);
         // Before verification, so that no nonce is spent on a request that cannot go on.
         let mut response = match headers::unforwardable(&head) {
             Some((status, cause)) => failure(status, cause),
             None => {
                 entry.examined = true;
-                let address = peer.ip();
-                let is_trusted = self.trusted_proxies.contains(address);
-                head.extensions.insert(Peer { address, is_trusted, uses_tls: self.ends_tls });
+                let (address, trusted) = (peer.ip(), self.trusted_proxies.clone());
+                head.extensions.insert(Peer { address, trusted, is_asking: false });
                 head.extensions.insert(account);
                 let Ok(response) =
                     self.service.clone().oneshot(Request::from_parts(head, body)).await;

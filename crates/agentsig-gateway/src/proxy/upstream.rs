@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use agentsig::resolve::Standing;
 use agentsig::{Origin, Verdict, VerifiedAgent};
-use agentsig_config::internal::{ProxySettings, describe};
+use agentsig_config::internal::{Peer, ProxySettings, VerdictExt, describe};
 use anyhow::{Context as _, Result, anyhow};
 use http::header::TRANSFER_ENCODING;
 use http::{HeaderMap, Request, Response, StatusCode, Uri, Version};
@@ -19,7 +19,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::connect::HttpConnector;
 
-use super::headers::{self, Facts, Peer};
+use super::headers::{self, Facts, Hop};
 use super::pool::{Download, Places, Pool};
 use super::upload::{Progress, Side, Upload};
 use crate::listener::{Account, InFlight, RequestBody};
@@ -36,10 +36,17 @@ pub(crate) struct Upstream(Arc<Inner>);
 struct Inner {
     pool: Pool,
     timeout: Duration,
+    /// Whether callers speak TLS to us.
+    ends_tls: bool,
 }
 
 impl Upstream {
-    pub(crate) fn new(settings: &ProxySettings, folder: &Path, places: Places) -> Result<Self> {
+    pub(crate) fn new(
+        settings: &ProxySettings,
+        folder: &Path,
+        places: Places,
+        ends_tls: bool,
+    ) -> Result<Self> {
         let origin = origin(&settings.upstream).context("upstream")?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
@@ -55,7 +62,7 @@ impl Upstream {
             .wrap_connector(tcp);
         let (origin, reuse) = (origin.to_string().parse()?, settings.upstream_reuse);
         let pool = Pool::new(connector, origin, settings.connect_timeout, reuse, places);
-        Ok(Self(Arc::new(Inner { pool, timeout: settings.upstream_timeout })))
+        Ok(Self(Arc::new(Inner { pool, timeout: settings.upstream_timeout, ends_tls })))
     }
 
     async fn forward(&self, mut request: Passed) -> Result<Response<Body>, Failed> {
@@ -65,7 +72,7 @@ impl Upstream {
         if standing == Standing::Named {
             account.mark_named();
         }
-        let (request, caller) = Self::prepare(request, &progress, &account).map_err(bad_request)?;
+        let (request, caller) = self.prepare(request, &progress, &account).map_err(bad_request)?;
         let mut response = tokio::select! {
             biased;
             sent = self.0.pool.send(request, standing) => sent.map_err(|error| blame(error, &progress))?,
@@ -97,13 +104,17 @@ impl Upstream {
 
     /// The request for the upstream, and the caller's side of a WebSocket if it asks for one.
     fn prepare(
+        &self,
         request: Passed,
         progress: &Progress,
         account: &Arc<Account>,
     ) -> Result<(Request<Upload>, Option<OnUpgrade>)> {
         let (mut head, body) = request.into_parts();
         let verdict: Verdict = head.extensions.remove().context("the request has no verdict")?;
-        let peer: Peer = head.extensions.remove().context("the request has no peer")?;
+        let Peer { address, trusted, .. } =
+            head.extensions.remove().context("the request has no peer")?;
+        let peer =
+            Hop { address, is_trusted: trusted.contains(address), uses_tls: self.0.ends_tls };
         // With a body, a refused upgrade could not go with `Connection: close`.
         let has_body = !body.is_end_stream();
         let caller =

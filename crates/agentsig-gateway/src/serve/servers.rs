@@ -67,10 +67,9 @@ impl Server {
                     Service::ForwardAuth(ForwardAuth::new(table, layer, log))
                 }
                 (Role::Proxy, Servers { proxy: Some(table), .. }, Some(layer)) => {
-                    let upstream = Upstream::new(table, folder, upstream_places.clone())?;
-                    let (trusted, ends_tls) =
-                        (table.trusted_proxies.clone(), listening.tls.is_some());
-                    Service::Proxy(Proxy::new(upstream, trusted, ends_tls, layer, log))
+                    let (places, ends_tls) = (upstream_places.clone(), listening.tls.is_some());
+                    let upstream = Upstream::new(table, folder, places, ends_tls)?;
+                    Service::Proxy(Proxy::new(upstream, table.trusted_proxies.clone(), layer, log))
                 }
                 _ => anyhow::bail!("the table is missing"),
             };

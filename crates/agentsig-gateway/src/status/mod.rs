@@ -7,13 +7,15 @@ mod page;
 mod report;
 mod row;
 mod table;
+mod trials;
 
 use std::fmt::Write;
 use std::sync::LazyLock;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use agentsig::resolve::Standing;
-use agentsig::{Check, Failure, Reason, SignatureVerdict, Verdict};
+use agentsig::{Check, Failure, Reason, Verdict};
+use agentsig_config::internal::{VerdictExt, standing};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
@@ -25,6 +27,7 @@ use self::page::{Page, STYLE};
 use self::report::Report;
 use self::row::{Rank, Sighting};
 use self::table::Table;
+use self::trials::Trials;
 
 /// Should a caller's text ever get past the escaping, the browser would still run and load nothing.
 static POLICY: LazyLock<String> = LazyLock::new(|| {
@@ -38,13 +41,14 @@ static POLICY: LazyLock<String> = LazyLock::new(|| {
 /// Counts requests by agent, in at most 16 MiB and a further 16 KiB for each named agent.
 pub struct Status {
     table: Table,
+    trials: Trials,
     started: u64,
 }
 
 impl Status {
     /// One that has counted nothing.
     pub fn new() -> Self {
-        Self { table: Table::default(), started: now() }
+        Self { table: Table::default(), trials: Trials::default(), started: now() }
     }
 
     /// Counts one request, under the signature that decided it. `None` stands for an unsigned one.
@@ -52,6 +56,7 @@ impl Status {
     /// It locks one shard of sixteen, and allocates only for an agent's first request of each kind.
     pub fn record(&self, verdict: Option<&Verdict>) {
         let time = now();
+        verdict.into_iter().flat_map(Verdict::trials).for_each(|it| self.trials.add(it, time));
         match verdict.and_then(|verdict| sighting(verdict, time)) {
             Some(sighting) => self.table.add(&sighting),
             None => self.table.add_unsigned(time),
@@ -60,7 +65,11 @@ impl Status {
 
     /// The page for `/`, and its data for `/status.json`.
     pub fn answer(&self, path: &str) -> Option<Response<Bytes>> {
-        let report = || Report::new(&self.table, self.started, now());
+        let report = || {
+            let mut report = Report::new(&self.table, self.started, now());
+            report.trials = self.trials.sums(now());
+            report
+        };
         let (media_type, body) = match path {
             "/" => ("text/html; charset=utf-8", Page(&report()).to_string()),
             "/status.json" => ("application/json", serde_json::to_string(&report()).ok()?),
@@ -101,21 +110,15 @@ impl Default for Status {
 /// `None` if the request is unsigned.
 fn sighting(verdict: &Verdict, time: u64) -> Option<Sighting<'_>> {
     let failure = verdict.failure();
-    let is_deciding = |signature: &&SignatureVerdict| match signature.failure() {
-        Some(own) => failure.is_some_and(|failure| std::ptr::eq(own, failure)),
-        None => true,
-    };
-    let signature = verdict.signatures().iter().find(is_deciding)?;
+    let signature = verdict.deciding()?;
     let (agent, claim) = (signature.agent(), signature.claim());
+    let has = |check, passed| signature.checks().any(|it| it == (check, passed));
     Some(Sighting {
         agent: claim.map(|claim| claim.agent_id()),
         key_id: claim.map_or("", |claim| claim.key_id()),
         scheme: signature.scheme(),
-        is_named: match agent {
-            Some(agent) => agent.standing() == Standing::Named,
-            None => claim.is_some_and(|claim| verdict.verifier().is_named(claim.agent_id())),
-        },
-        is_proven: agent.is_some() || signature.checks().any(|(check, _)| check == Check::Rules),
+        is_named: standing(signature) == Standing::Named,
+        is_proven: agent.is_some() || (has(Check::Rules, false) && has(Check::Signature, true)),
         outcome: signature.outcome(),
         reason: failure.map(Failure::reason),
         detail: failure.map_or("", Failure::detail),

@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::html::{ago, number, plot, prose, text};
 use super::report::{Agent, Kind, Report, Requests, Traffic};
+use super::trials::WouldRefuse;
 
 pub(super) const STYLE: &str = include_str!("page.css");
 
@@ -29,6 +30,8 @@ impl Display for Page<'_> {
 "#
         )?;
         totals(f, &report.requests)?;
+
+        trials(f, &report.trials)?;
 
         heading(f, "Verified agents", report.verified_agents.len())?;
         self.agents(
@@ -154,6 +157,29 @@ fn totals(f: &mut Formatter<'_>, requests: &Requests) -> fmt::Result {
         )?;
     }
     f.write_str("</section>")
+}
+
+/// Most sites have nothing on trial, and then the page says nothing of it.
+fn trials(f: &mut Formatter<'_>, trials: &[WouldRefuse]) -> fmt::Result {
+    if trials.is_empty() {
+        return Ok(());
+    }
+    heading(f, "Trials would refuse", trials.len())?;
+    f.write_str(
+        r#"<p class="note">These requests passed, and would not without <code>trial = true</code>.</p>
+<table><thead><tr><th>Rule or rate</th><th class="count">Requests</th><th class="why">Why</th></tr></thead><tbody>"#,
+    )?;
+    for WouldRefuse { name, reason, count, detail } in trials {
+        writeln!(
+            f,
+            r#"<tr><th scope="row"><bdi>{}</bdi></th><td class="count" data-label="requests">{}</td>
+<td class="why"><span class="reason unverified">{reason}</span> <small><bdi>{}</bdi></small></td></tr>"#,
+            text(name),
+            number(*count),
+            text(detail),
+        )?;
+    }
+    f.write_str("</tbody></table>")
 }
 
 fn heading(f: &mut Formatter<'_>, title: &str, count: usize) -> fmt::Result {

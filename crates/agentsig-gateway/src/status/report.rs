@@ -12,6 +12,7 @@ use super::advice::advice;
 use super::day::{self, SLOT_SECS, SLOTS, Series};
 use super::row::{Rank, Row};
 use super::table::Table;
+use super::trials::WouldRefuse;
 
 #[derive(Serialize)]
 pub(super) struct Report {
@@ -26,6 +27,7 @@ pub(super) struct Report {
     pub(super) nameless: Traffic,
     pub(super) dropped: Traffic,
     pub(super) failures: Vec<Kind>,
+    pub(super) trials: Vec<WouldRefuse>,
 }
 
 #[derive(Serialize)]
@@ -121,6 +123,7 @@ impl Report {
             claimed_agents,
             nameless,
             dropped,
+            trials: Vec::new(),
         }
     }
 }

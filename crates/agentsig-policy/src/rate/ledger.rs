@@ -1,151 +1,162 @@
-//! What has been spent on this node. governor decides, and this is its state: governor's own stores
-//! have no bound, and cannot be handed to a limiter with other numbers.
+//! What has been spent on this node, by the generic cell rate algorithm: each request adds its
+//! interval to a debt that time pays off, and is admitted while the debt is under a full burst.
 
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use agentsig_core::resolve::Standing;
-use governor::clock::Clock;
-use governor::middleware::NoOpMiddleware;
-use governor::nanos::Nanos;
-use governor::state::StateStore;
-use governor::{Quota, RateLimiter};
 
 use super::store::{Admission, Allowance};
 
-/// The longest that an allowance may take to fill. It keeps governor's nanoseconds from overflowing.
+/// The longest that an allowance may take to fill. It keeps the nanoseconds from overflowing.
 pub(super) const MAX_REFILL: Duration = Duration::from_hours(24 * 3660);
 const SHARDS: usize = 16;
 /// 112,000 in all, within 8 MiB. Named agents are entered beyond it.
 const MAX_IN_SHARD: usize = 7000;
-const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+const SWEEP_INTERVAL: u64 = 1_000_000_000;
+
+/// A ledger for each kind of caller, so that none can crowd out another.
+#[derive(Debug)]
+pub(crate) struct Ledgers {
+    /// Each in force, and on trial.
+    agents: [Ledger; 2],
+    addresses: [Ledger; 2],
+    /// The keys that the last word chooses.
+    pub(super) chosen: Ledger,
+}
 
 pub(super) struct Ledger {
     shards: [Mutex<Shard>; SHARDS],
     hasher: RandomState,
-    pub(super) clock: Stopwatch,
+    started: Instant,
+    when_full: WhenFull,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum WhenFull {
+    /// Further strangers share one allowance for each rate, and no debt is forgotten.
+    Share,
+    /// The smallest debts are forgotten. Were newcomers to share an allowance, whoever has many
+    /// addresses could shut out every visitor, while they gain little by a fresh one.
+    Forget,
+}
+
+/// Times are in nanoseconds since the ledger was made.
 #[derive(Default)]
 struct Shard {
     debts: HashMap<u64, Debt>,
-    swept_at: Option<Duration>,
+    next_sweep: u64,
+    /// Until when the store may still hold a debt that has been forgotten here.
+    crowded_until: u64,
 }
 
-/// In nanoseconds.
+#[derive(Default)]
 struct Debt {
     /// When the allowance is full again.
     until: u64,
     /// What one request cost.
     interval: u64,
+    was_refused: bool,
+    is_in_store: bool,
 }
 
-#[derive(Clone)]
-pub(super) struct Stopwatch(Instant);
+impl Ledgers {
+    pub(super) fn of(&self, is_trial: bool, by_address: bool) -> &Ledger {
+        &(if by_address { &self.addresses } else { &self.agents })[usize::from(is_trial)]
+    }
+}
 
-impl Clock for Stopwatch {
-    type Instant = Duration;
-
-    fn now(&self) -> Duration {
-        self.0.elapsed()
+impl Default for Ledgers {
+    fn default() -> Self {
+        Self {
+            agents: [WhenFull::Share; 2].map(Ledger::new),
+            addresses: [WhenFull::Forget; 2].map(Ledger::new),
+            chosen: Ledger::new(WhenFull::Share),
+        }
     }
 }
 
 impl Ledger {
-    pub(super) fn new() -> Self {
-        Self {
-            shards: Default::default(),
-            hasher: RandomState::new(),
-            clock: Stopwatch(Instant::now()),
-        }
+    fn new(when_full: WhenFull) -> Self {
+        let (shards, hasher) = Default::default();
+        Self { shards, hasher, started: Instant::now(), when_full }
     }
-}
 
-/// One rate's limiter.
-pub(super) struct Limiter {
-    governor: RateLimiter<Key, View, Stopwatch, NoOpMiddleware<Duration>>,
-    ledger: Arc<Ledger>,
-}
-
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Key {
-    own: u64,
-    /// For a stranger, the allowance that it shares with all others who find the ledger full.
-    overflow: Option<u64>,
-}
-
-/// The ledger as one limiter sees it, whose time starts when it is made.
-struct View {
-    ledger: Arc<Ledger>,
-    start: u64,
-    interval: u64,
-}
-
-impl Limiter {
-    pub(super) fn new(quota: Quota, ledger: &Arc<Ledger>) -> Self {
-        let (start, interval) = (nanos(ledger.clock.now()), nanos(quota.replenish_interval()));
-        let view = View { ledger: ledger.clone(), start, interval };
-        Self {
-            governor: RateLimiter::new(quota, view, ledger.clock.clone()),
-            ledger: ledger.clone(),
-        }
+    pub(super) fn now(&self) -> Duration {
+        self.started.elapsed()
     }
 
     pub(super) fn take(&self, allowance: &Allowance<'_>) -> Admission {
-        let rate = u64::from_le_bytes(allowance.rate.as_chunks().0[0]);
-        let own = self.ledger.hasher.hash_one((rate, allowance.agent));
-        let overflow = (allowance.standing == Standing::Stranger).then_some(rate);
-        while let Err(until) = self.governor.check_key(&Key { own, overflow }) {
-            // governor reads the clock before the lock is taken, so a request that was overtaken
-            // there can be refused for a wait that is already over.
-            let wait = until.wait_time_from(self.ledger.clock.now());
-            if !wait.is_zero() {
-                return Admission::Wait(wait);
-            }
+        let (mut shard, key, now) = self.find(allowance);
+        let interval = nanos(allowance.interval);
+        let debt = shard.debts.entry(key).or_default();
+        debt.reprice(interval, now);
+        let most_owed = interval * u64::from(allowance.burst - 1);
+        let wait = debt.until.saturating_sub(now + most_owed);
+        if wait > 0 {
+            debt.was_refused = true;
+            return Admission::Wait(Duration::from_nanos(wait));
         }
+        debt.until = debt.until.max(now) + interval;
         Admission::Admitted
     }
-}
 
-impl StateStore for View {
-    type Key = Key;
+    /// Whether the allowance may be kept in a store that nodes share. An address may only while this
+    /// ledger has had room for all such, so that the store holds no more of them than it does.
+    pub(super) fn may_share(&self, allowance: &Allowance<'_>) -> bool {
+        if self.when_full == WhenFull::Share {
+            return true;
+        }
+        let (mut shard, key, now) = self.find(allowance);
+        let has_room = shard.crowded_until <= now;
+        let debt = shard.debts.entry(key).or_default();
+        debt.is_in_store |= has_room;
+        debt.is_in_store
+    }
 
-    fn measure_and_replace<T, F, E>(&self, key: &Key, decide: F) -> Result<T, E>
-    where
-        F: Fn(Option<Nanos>) -> Result<(T, Nanos), E>,
-    {
-        let shard = &self.ledger.shards[key.own as usize % SHARDS];
-        let mut shard = shard.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(overflow) =
-            key.overflow.filter(|_| !shard.has_room(key.own, &self.ledger.clock))
-        {
-            drop(shard);
-            return self.measure_and_replace(&Key { own: overflow, overflow: None }, decide);
+    /// The shard and the key under which there is room for an allowance, and the time.
+    fn find(&self, allowance: &Allowance<'_>) -> (MutexGuard<'_, Shard>, u64, u64) {
+        let rate = u64::from_le_bytes(allowance.rate.as_chunks().0[0]);
+        let key = self.hasher.hash_one((rate, allowance.caller));
+        let (mut shard, now) = self.lock(key);
+        if allowance.standing == Standing::Named || shard.make_room(key, now, self.when_full) {
+            return (shard, key, now);
         }
-        let debt = shard.debts.entry(key.own).or_insert(Debt { until: 0, interval: self.interval });
-        if debt.interval != self.interval {
-            debt.reprice(self.interval, nanos(self.ledger.clock.now()));
-        }
-        let (result, until) = decide(Some(Nanos::from(debt.until.saturating_sub(self.start))))?;
-        debt.until = until.as_u64().saturating_add(self.start);
-        Ok(result)
+        drop(shard);
+        let (shard, now) = self.lock(rate);
+        (shard, rate, now)
+    }
+
+    /// The clock is read under the lock, so that it never seems to run backwards.
+    fn lock(&self, key: u64) -> (MutexGuard<'_, Shard>, u64) {
+        let shard =
+            self.shards[key as usize % SHARDS].lock().unwrap_or_else(PoisonError::into_inner);
+        (shard, nanos(self.now()))
     }
 }
 
 impl Shard {
-    /// Only an allowance that is full again is forgotten, so nobody can push out another's debt.
-    fn has_room(&mut self, key: u64, clock: &Stopwatch) -> bool {
+    fn make_room(&mut self, key: u64, now: u64, when_full: WhenFull) -> bool {
         if self.debts.len() < MAX_IN_SHARD || self.debts.contains_key(&key) {
             return true;
+        } else if when_full == WhenFull::Share && now < self.next_sweep {
+            return false;
         }
-        let now = clock.now();
-        if self.swept_at.is_none_or(|at| now >= at + SWEEP_INTERVAL) {
-            self.swept_at = Some(now);
-            self.debts.retain(|_, debt| debt.until > nanos(now));
+        self.next_sweep = now + SWEEP_INTERVAL;
+        let mut kept: Vec<_> = self.debts.drain().filter(|(_, debt)| debt.until > now).collect();
+        let most = MAX_IN_SHARD / 4 * 3;
+        if when_full == WhenFull::Forget && kept.len() > most {
+            // Those who have been refused stay longest, and then those who owe the most requests.
+            let weight =
+                |debt: &Debt| (debt.was_refused, (debt.until - now) / debt.interval.max(1));
+            kept.select_nth_unstable_by_key(most, |(_, debt)| std::cmp::Reverse(weight(debt)));
+            let in_store = kept.drain(most..).filter(|(_, debt)| debt.is_in_store);
+            self.crowded_until = in_store.fold(self.crowded_until, |last, it| last.max(it.1.until));
         }
+        self.debts.extend(kept);
         self.debts.len() < MAX_IN_SHARD
     }
 }
@@ -153,15 +164,11 @@ impl Shard {
 impl Debt {
     /// Keeps the number of requests that are owed when a rate's numbers change.
     fn reprice(&mut self, interval: u64, now: u64) {
-        let owed = u128::from(self.until.saturating_sub(now)) * u128::from(interval);
-        let owed = (owed / u128::from(self.interval)).min(nanos(MAX_REFILL).into());
-        *self = Self { until: now + owed as u64, interval };
-    }
-}
-
-impl fmt::Debug for Limiter {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Limiter").finish_non_exhaustive()
+        if self.interval != interval {
+            let owed = u128::from(self.until.saturating_sub(now)) * u128::from(interval);
+            let owed = (owed / u128::from(self.interval.max(1))).min(nanos(MAX_REFILL).into());
+            (self.until, self.interval) = (now + owed as u64, interval);
+        }
     }
 }
 
@@ -181,22 +188,25 @@ mod tests {
 
     const HOUR: Duration = Duration::from_hours(1);
 
-    fn limiter(
+    fn allowance(
+        caller: &str,
         interval: Duration,
         burst: u32,
-        ledger: &Arc<Ledger>,
-    ) -> impl Fn(&str, Standing) -> bool + use<> {
-        let quota = Quota::with_period(interval).unwrap().allow_burst(burst.try_into().unwrap());
-        let limiter = Limiter::new(quota, ledger);
-        move |agent, standing| {
-            limiter.take(&Allowance { rate: &[7; 32], agent, interval, burst, standing })
-                == Admission::Admitted
+        standing: Standing,
+    ) -> Allowance<'_> {
+        Allowance { rate: &[7; 32], caller, interval, burst, standing }
+    }
+
+    fn limiter(interval: Duration, burst: u32, ledger: &Ledger) -> impl Fn(&str, Standing) -> bool {
+        move |caller, standing| {
+            ledger.take(&allowance(caller, interval, burst, standing)) == Admission::Admitted
         }
     }
 
     #[test]
     fn strangers_beyond_the_bound_share_one_allowance_and_push_nobody_out() {
-        let admits = limiter(HOUR, 1, &Arc::new(Ledger::new()));
+        let ledger = Ledger::new(WhenFull::Share);
+        let admits = limiter(HOUR, 1, &ledger);
         assert!(admits("named", Standing::Named) && admits("early", Standing::Stranger));
         let mut admitted = 0;
         let memory = allocation_counter::measure(|| {
@@ -209,27 +219,46 @@ mod tests {
     }
 
     #[test]
+    fn a_flood_of_addresses_shuts_nobody_out_and_fills_neither_memory_nor_the_store() {
+        let ledger = Ledger::new(WhenFull::Forget);
+        let admits = |caller: &str| limiter(HOUR, 1, &ledger)(caller, Standing::Stranger);
+        assert!(admits("greedy") && !admits("greedy"));
+        let mut in_store = 0;
+        let memory = allocation_counter::measure(|| {
+            for caller in (0..250_000).map(|n| n.to_string()) {
+                let allowance = allowance(&caller, HOUR, 1, Standing::Stranger);
+                in_store += usize::from(ledger.may_share(&allowance));
+                assert!(admits(&caller));
+            }
+        });
+        assert!(memory.bytes_max < 8 << 20, "{memory:?}");
+        assert!((100_000..=SHARDS * MAX_IN_SHARD).contains(&in_store), "{in_store}");
+        assert!(!admits("greedy"));
+    }
+
+    #[test]
     fn a_full_shard_forgets_only_allowances_that_are_full_again() {
-        let debts = (0..MAX_IN_SHARD as u64)
-            .map(|key| (key, Debt { until: key % 2 * nanos(HOUR), interval: 1 }));
-        let mut shard = Shard { debts: debts.collect(), swept_at: None };
-        assert!(shard.has_room(u64::MAX, &Stopwatch(Instant::now())));
+        let debts = (0..MAX_IN_SHARD as u64).map(|key| {
+            (key, Debt { until: key % 2 * nanos(HOUR), interval: 1, ..Debt::default() })
+        });
+        let mut shard = Shard { debts: debts.collect(), ..Shard::default() };
+        assert!(shard.make_room(u64::MAX, 1, WhenFull::Share));
         assert_eq!(shard.debts.len(), MAX_IN_SHARD / 2);
         assert!(shard.debts.keys().all(|key| key % 2 == 1));
     }
 
     #[test]
     fn a_request_that_a_later_one_overtakes_keeps_its_place_in_the_burst() {
-        let ledger = Arc::new(Ledger::new());
+        let ledger = Ledger::new(WhenFull::Share);
         let admits = limiter(HOUR, 2, &ledger);
         let own = ledger.hasher.hash_one((u64::from_le_bytes([7; 8]), "a"));
         std::thread::scope(|scope| {
             let mut shard = ledger.shards[own as usize % SHARDS].lock().unwrap();
             let overtaken = scope.spawn(|| admits("a", Standing::Named));
-            // It reads the clock and comes to the lock. Then a later request is counted.
+            // It comes to the lock. Then a later request is counted.
             std::thread::sleep(Duration::from_millis(100));
-            let until = nanos(ledger.clock.now() + HOUR - Duration::from_millis(50));
-            shard.debts.insert(own, Debt { until, interval: nanos(HOUR) });
+            let until = nanos(ledger.now() + HOUR - Duration::from_millis(50));
+            shard.debts.insert(own, Debt { until, interval: nanos(HOUR), ..Debt::default() });
             drop(shard);
             assert!(overtaken.join().unwrap());
         });
@@ -238,7 +267,7 @@ mod tests {
 
     #[test]
     fn a_slower_rate_does_not_refill_what_was_spent() {
-        let ledger = Arc::new(Ledger::new());
+        let ledger = Ledger::new(WhenFull::Share);
         let count = |interval, burst| {
             let admits = limiter(interval, burst, &ledger);
             (0..10).filter(|_| admits("a", Standing::Named)).count()

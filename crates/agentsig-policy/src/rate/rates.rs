@@ -1,146 +1,297 @@
 //! Counts requests against a list of rates.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
-use agentsig_core::internal::{AgentIds, rate_limited};
+use agentsig_core::internal::{
+    AgentIds, Held, Sent, VerdictExt, held, is_first_use, no_answer, rate_limited, within,
+};
 use agentsig_core::resolve::Standing;
-use agentsig_core::{Failure, Verdict};
-use governor::Quota;
-use governor::clock::Clock;
+use agentsig_core::{Failure, Mode, Reason, Verdict};
+use foldhash::HashMap;
 use http::request::Parts;
 use sha2::{Digest, Sha256};
+use smallvec::SmallVec;
 
-use super::ledger::{Ledger, Limiter};
+use super::ledger::{Ledger, Ledgers};
 use super::store::{Admission, Allowance, AnyRateStore};
-use crate::route::{Routes, Target};
+use super::{Quota, Rate};
+use crate::route::{Route, Routes, Target};
 
 const SECS_BETWEEN_WARNINGS: u64 = 10;
+/// How many allowances one request may spend from, and as many again on trial. Each may take a call
+/// to the store. Only a path with too many readings, or an unknown host, comes near it.
+const MAX_CHARGES: usize = 64;
 
-/// A rate without its route.
-#[derive(Debug)]
-pub(crate) struct Terms {
-    pub(super) agents: Option<AgentIds>,
-    pub(super) quota: Quota,
-    pub(super) shared: bool,
-    /// For messages.
-    pub(super) text: String,
-}
-
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Rates {
-    list: Arc<List>,
-    /// In the order of the list.
-    limiters: Vec<Limiter>,
-    ledger: Arc<Ledger>,
+    routes: Routes,
+    /// In the order of the routes.
+    entries: Vec<Entry>,
+    /// How many shared rates that list agents there are so far, of each kind and route.
+    groups: HashMap<Vec<u8>, u64>,
+    pub(crate) counts_addresses: bool,
     store: Option<AnyRateStore>,
     /// In seconds of the ledger's clock.
     next_warning: AtomicU64,
 }
 
 #[derive(Debug)]
-struct List {
-    routes: Routes,
-    terms: Vec<Terms>,
-    identities: Vec<[u8; 32]>,
+struct Entry {
+    quota: Quota,
+    name: String,
+    /// What the rate is known by across reloads and nodes: its kind and its route, and neither its
+    /// numbers nor its agents, so that editing those refills nothing.
+    identity: [u8; 32],
 }
 
-impl Terms {
-    pub(crate) fn is_for_agents_of(&self, other: &Self) -> bool {
-        let includes = |ours: &AgentIds| other.agents.as_ref().is_some_and(|it| ours.includes(it));
-        self.agents.as_ref().is_none_or(includes)
-    }
+/// What became of a request's counts.
+#[derive(Default)]
+pub(crate) struct Counted<'r> {
+    /// If it is over a rate: the signature that is, unless its address is, and the failure.
+    pub(crate) over: Option<(Option<usize>, Failure)>,
+    /// The rates on trial that would have refused it.
+    pub(crate) trials: Vec<(&'r str, Option<Failure>)>,
+}
+
+/// One request, to be taken from one allowance.
+#[derive(Clone, Copy)]
+struct Charge<'a> {
+    rate: usize,
+    /// `None` where the address pays.
+    agent: Option<Held<'a>>,
 }
 
 impl Rates {
-    pub(crate) fn new(routes: Routes, terms: Vec<Terms>, store: Option<AnyRateStore>) -> Self {
-        let identities = (0..terms.len()).map(|index| identity(&routes, &terms, index)).collect();
-        Self::on(Arc::new(List { routes, terms, identities }), Arc::new(Ledger::new()), store)
+    pub(crate) fn new(store: Option<AnyRateStore>) -> Self {
+        Self { store, ..Self::default() }
     }
 
-    pub(crate) fn succeeding(&self, previous: &Self) -> Self {
-        Self::on(self.list.clone(), previous.ledger.clone(), self.store.clone())
+    pub(crate) fn push(&mut self, route: Route, quota: Quota) {
+        // A plain rate has no mark, since its identity is stored data.
+        let marks = [
+            (quota.continues, "\ncontinue"),
+            (quota.is_trial, "\ntrial"),
+            (quota.by_address, "\naddress"),
+        ];
+        let marks = marks.into_iter().filter(|(is_set, _)| *is_set).flat_map(|(_, it)| it.bytes());
+        let described: Vec<u8> = route.describe().into_iter().chain(marks).collect();
+        // Groups that share a rate are told apart by their order, apart from the one for all agents.
+        let mut group = 0;
+        if quota.shared && quota.agents.is_some() {
+            group = *self.groups.entry(described.clone()).and_modify(|it| *it += 1).or_insert(1);
+        }
+        let identity = Sha256::new_with_prefix(group.to_be_bytes()).chain_update(described);
+        self.counts_addresses |= quota.by_address;
+        self.routes.push(route, quota.agents.as_ref());
+        let name = format!("rate {}", self.entries.len() + 1);
+        self.entries.push(Entry { quota, name, identity: identity.finalize().into() });
     }
 
-    fn on(list: Arc<List>, ledger: Arc<Ledger>, store: Option<AnyRateStore>) -> Self {
-        let limiters = list.terms.iter().map(|terms| Limiter::new(terms.quota, &ledger)).collect();
-        Self { list, limiters, ledger, store, next_warning: 0.into() }
+    /// Whether the rates so far take every request that this one would count.
+    pub(crate) fn hide(&self, route: &Route, quota: &Quota) -> bool {
+        let has_its_callers = |index: usize| {
+            let earlier = &self.entries[index].quota;
+            let includes =
+                |ids: &AgentIds| quota.agents.as_ref().is_some_and(|it| ids.includes(it));
+            earlier.by_address == quota.by_address && earlier.agents.as_ref().is_none_or(includes)
+        };
+        let agent = quota.agents.as_ref().and_then(|ids| ids.exact().next());
+        self.routes.hide(route, agent, has_its_callers)
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.limiters.is_empty()
-    }
-
+    /// The agents that are listed by rates in force.
     pub(crate) fn agents(&self) -> impl Iterator<Item = &AgentIds> {
-        self.list.terms.iter().filter_map(|terms| terms.agents.as_ref())
+        let in_force = self.entries.iter().filter(|it| !it.quota.is_trial);
+        in_force.filter_map(|it| it.quota.agents.as_ref())
     }
 
-    /// The failure, if the request is over a rate. Every agent counts, or one could put a
-    /// throwaway signature in front of its own.
-    pub(crate) async fn count(&self, request: &Parts, verdict: &Verdict) -> Option<Failure> {
-        let List { routes, terms, identities } = &*self.list;
-        let target = Target::new(request, verdict, routes.uses_hosts());
-        let mut counted = Vec::new();
-        for agent in verdict.agents() {
-            let is_for = |index: usize| {
-                terms[index].agents.as_ref().is_none_or(|it| it.contains(agent.id()))
+    pub(crate) fn may_count(&self, verdict: &Verdict) -> bool {
+        self.counts_addresses || !(self.entries.is_empty() || verdict.signatures().is_empty())
+    }
+
+    /// Takes the request from each allowance that it matches, in the order of the rates, until one
+    /// has nothing left.
+    pub(crate) async fn count(
+        &self,
+        ledgers: &Ledgers,
+        request: &Parts,
+        verdict: &Verdict,
+        mode: Mode,
+    ) -> Counted<'_> {
+        let charges = self.charges(request, verdict, mode).await;
+        let is_on_trial = |charge: &Charge<'_>| self.entries[charge.rate].quota.is_trial;
+        let mut counted = Counted::default();
+        if charges.iter().filter(|it| !is_on_trial(it)).count() > MAX_CHARGES {
+            let detail = format!("the request could be for the routes of over {MAX_CHARGES} rates");
+            let failure = rate_limited(detail, Duration::from_hours(1));
+            counted.over = Some((charges[0].agent.map(|agent| agent.index), failure));
+            return counted;
+        }
+        let address = verdict.facts().address().filter(|_| self.counts_addresses);
+        let address = address.map_or(Cow::Borrowed(""), |it| network_of(it).into());
+        let (mut taken, mut trials_left) = (SmallVec::<[(usize, &str); 2]>::new(), MAX_CHARGES);
+        // Apart, so that a store which fails for a trial is still asked for the rates in force.
+        let mut stores = [self.store.as_ref(); 2];
+        for Charge { rate, agent } in charges {
+            let Entry { quota, name, identity } = &self.entries[rate];
+            let (caller, standing) = match agent {
+                Some(_) if quota.shared => ("", Standing::Named),
+                Some(agent) => (agent.id, agent.standing),
+                None => (&*address, Standing::Stranger),
             };
-            let matches = routes.find(&target, is_for);
-            for index in matches.iter().flatten() {
-                let Terms { quota, shared, text, .. } = &terms[index];
-                let allowance = Allowance {
-                    rate: &identities[index],
-                    agent: if *shared { "" } else { agent.id() },
-                    interval: quota.replenish_interval(),
-                    burst: quota.burst_size().get(),
-                    standing: if *shared { Standing::Named } else { agent.standing() },
-                };
-                if counted.contains(&(index, allowance.agent)) {
-                    continue;
-                } else if verdict.signatures().len() > 1 {
-                    counted.push((index, allowance.agent));
-                }
-                if let Admission::Wait(wait) = self.take(index, &allowance).await {
-                    let whose = if *shared { "a shared" } else { "its" };
-                    return Some(rate_limited(
-                        format!("{} is over {whose} rate of {text}", agent.id()),
-                        wait,
-                    ));
-                }
+            if taken.contains(&(rate, caller)) || (quota.is_trial && trials_left == 0) {
+                continue;
             }
+            trials_left -= usize::from(quota.is_trial);
+            // A caller that meets several rates of one kind and route knows them by their order.
+            let is_twin =
+                |it: &&(usize, &str)| it.1 == caller && self.entries[it.0].identity == *identity;
+            let identity = match taken.iter().filter(is_twin).count() as u64 {
+                0 => *identity,
+                nth => Sha256::new_with_prefix(identity)
+                    .chain_update(nth.to_be_bytes())
+                    .finalize()
+                    .into(),
+            };
+            taken.push((rate, caller));
+
+            let Quota { interval, burst, is_trial, by_address, .. } = *quota;
+            let allowance = Allowance { rate: &identity, caller, interval, burst, standing };
+            let (ledger, store) =
+                (ledgers.of(is_trial, by_address), &mut stores[usize::from(is_trial)]);
+            let Admission::Wait(wait) = self.take(ledger, store, &allowance, verdict).await else {
+                continue;
+            };
+            let who = agent.map_or(&*address, |agent| agent.id);
+            let whose = if quota.shared { "a shared" } else { "its" };
+            let failure =
+                rate_limited(format!("{who} is over {whose} rate of {}", quota.text), wait);
+            if !is_trial {
+                counted.over = Some((agent.map(|agent| agent.index), failure));
+                break;
+            }
+            counted.trials.push((name, Some(failure)));
         }
-        None
+        counted
     }
 
-    async fn take(&self, index: usize, allowance: &Allowance<'_>) -> Admission {
-        let limiter = &self.limiters[index];
-        let Some(store) = &self.store else { return limiter.take(allowance) };
-        match store.take(allowance).await {
-            Ok(Admission::Admitted) => {
-                // Counted here too, so that losing the store does not refill this node's part.
-                let _ = limiter.take(allowance);
-                Admission::Admitted
-            }
-            Ok(wait) => wait,
-            Err(error) => {
-                let now = self.ledger.clock.now().as_secs();
-                let is_due = |next| (next <= now).then_some(now + SECS_BETWEEN_WARNINGS);
-                if self.next_warning.try_update(Relaxed, Relaxed, is_due).is_ok() {
-                    tracing::warn!(%error, "the rate store failed, so this node counts alone");
-                }
-                limiter.take(allowance)
-            }
+    /// A sentence for each rate that counts this request.
+    pub(crate) async fn explain(&self, request: &Parts, verdict: &Verdict) -> Vec<String> {
+        let charges = self.charges(request, verdict, verdict.mode()).await;
+        let explain = |Charge { rate, agent }: Charge<'_>| {
+            let Entry { quota, name, .. } = &self.entries[rate];
+            let whom = match agent {
+                Some(_) if quota.shared => "all of its agents together",
+                Some(agent) => agent.id,
+                None => "its address",
+            };
+            let on_trial = if quota.is_trial { ", on trial," } else { "" };
+            format!("{name}{on_trial} counts it for {whom}: {}", quota.text)
+        };
+        charges.into_iter().map(explain).collect()
+    }
+
+    /// Takes a request from the allowance that the last word chose.
+    pub(crate) async fn count_chosen(
+        &self,
+        ledgers: &Ledgers,
+        caller: &str,
+        rate: &Rate,
+        verdict: &Verdict,
+    ) -> Result<(), Failure> {
+        let Quota { interval, burst, text, .. } =
+            rate.quota(verdict.verifier()).map_err(|(key, why)| {
+                Failure::new(
+                    Reason::DecisionUnavailable,
+                    format!("the last word's rate: {key}: {why}"),
+                )
+            })?;
+        let (rate, standing) = (&Sha256::digest("last word").into(), Standing::Stranger);
+        let allowance = Allowance { rate, caller, interval, burst, standing };
+        match self.take(&ledgers.chosen, &mut self.store.as_ref(), &allowance, verdict).await {
+            Admission::Admitted => Ok(()),
+            // The key may be a secret, such as a customer's token.
+            Admission::Wait(wait) => Err(rate_limited(
+                format!("the caller is over the last word's rate of {text}"),
+                wait,
+            )),
         }
+    }
+
+    /// Who pays for the request, in the order of the rates. Every agent does, or one could put a
+    /// throwaway signature in front of its own.
+    async fn charges<'v>(
+        &self,
+        request: &Parts,
+        verdict: &'v Verdict,
+        mode: Mode,
+    ) -> SmallVec<[Charge<'v>; 2]> {
+        let (target, passes) = (Target::new(request, verdict, &self.routes), verdict.passes(mode));
+        let (mut charges, mut has_proof) = (SmallVec::<[Charge<'_>; 2]>::new(), false);
+        for agent in held(verdict.facts()).filter(|agent| agent.sent != Sent::Otherwise) {
+            let matches = self.routes.find(&target, Some(agent.id), |rate| {
+                let Quota { agents, by_address, .. } = &self.entries[rate].quota;
+                !by_address && agents.as_ref().is_none_or(|ids| ids.contains(agent.id))
+            });
+            // An agent that is refused anyway must not use up what others share.
+            let rates = matches.iter().filter(|&rate| passes || !self.entries[rate].quota.shared);
+            let is_charged = rates.clone().any(|rate| !self.entries[rate].quota.is_trial);
+            if agent.sent == Sent::Unchecked
+                && is_charged
+                && !Box::pin(is_first_use(verdict, request, agent.index)).await
+            {
+                continue;
+            }
+            has_proof = true;
+            charges.extend(rates.map(|rate| Charge { rate, agent: Some(agent) }));
+        }
+        if self.counts_addresses && !has_proof && passes && verdict.facts().address().is_some() {
+            let matches = self.routes.find(&target, None, |it| self.entries[it].quota.by_address);
+            charges.extend(matches.iter().map(|rate| Charge { rate, agent: None }));
+        }
+        charges.sort_by_key(|charge| charge.rate);
+        charges
+    }
+
+    /// A `store` that fails is taken away, so that one request waits for it once.
+    async fn take(
+        &self,
+        ledger: &Ledger,
+        store: &mut Option<&AnyRateStore>,
+        allowance: &Allowance<'_>,
+        verdict: &Verdict,
+    ) -> Admission {
+        let Some(shared) = store.filter(|_| ledger.may_share(allowance)) else {
+            return ledger.take(allowance);
+        };
+        let timeout = verdict.verifier().limits().extension_timeout;
+        let error = match within(timeout, shared.take(allowance)).await {
+            Some(Ok(Admission::Admitted)) => {
+                // Counted here too, so that losing the store does not refill this node's part.
+                let _ = ledger.take(allowance);
+                return Admission::Admitted;
+            }
+            Some(Ok(wait)) => return wait,
+            Some(Err(error)) => error.to_string(),
+            None => no_answer("it", timeout),
+        };
+        *store = None;
+        let now = ledger.now().as_secs();
+        let is_due = |next| (next <= now).then_some(now + SECS_BETWEEN_WARNINGS);
+        if self.next_warning.try_update(Relaxed, Relaxed, is_due).is_ok() {
+            tracing::warn!(%error, "the rate store failed, so this node counts alone");
+        }
+        ledger.take(allowance)
     }
 }
 
-/// What a rate is known by across reloads and nodes: its route, and neither its numbers nor its
-/// agents, so that editing those refills nothing. An agent meets only the first rate of a route.
-/// Groups that share a rate are told apart by their order, apart from the one for all agents.
-fn identity(routes: &Routes, terms: &[Terms], index: usize) -> [u8; 32] {
-    let route = &routes.all()[index];
-    let is_group =
-        |&it: &usize| terms[it].shared && terms[it].agents.is_some() && routes.all()[it] == *route;
-    let group = if is_group(&index) { (0..=index).filter(is_group).count() as u64 } else { 0 };
-    Sha256::new_with_prefix(group.to_be_bytes()).chain_update(route.describe()).finalize().into()
+/// What counts as one client: an IPv6 customer is given a whole /64 at least.
+fn network_of(address: IpAddr) -> String {
+    match address {
+        IpAddr::V4(address) => address.to_string(),
+        IpAddr::V6(address) => format!("{}/64", Ipv6Addr::from_bits(address.to_bits() >> 64 << 64)),
+    }
 }

@@ -16,7 +16,8 @@ use sha2::{Digest, Sha256};
 /// - Checking and spending must be one atomic step, and a request that must wait spends nothing.
 /// - Strangers can mint keys without end. Forget an allowance once it is full again, and keep room
 ///   for named agents.
-/// - When unreachable or unsure, return an error, and soon. The node then counts alone.
+/// - When unreachable or unsure, return an error, and soon. The node then counts alone, as it does
+///   after [`extension_timeout`](agentsig_core::Limits::extension_timeout).
 pub trait RateStore: Send + Sync + 'static {
     /// Spends one request of `allowance`, if it has one left.
     fn take(
@@ -45,23 +46,23 @@ pub enum Admission {
     Wait(Duration),
 }
 
-/// What one agent, or a group that shares a rate, may send: [`burst`](Self::burst) requests at
+/// What one agent, one address, or a group that shares a rate, may send: [`burst`](Self::burst) requests at
 /// once, with one coming back every [`interval`](Self::interval).
 #[derive(Clone, Copy, Debug)]
 pub struct Allowance<'a> {
     pub(super) rate: &'a [u8; 32],
-    /// Empty for a shared rate.
-    pub(super) agent: &'a str,
+    /// An agent's id, an address or a user's own key. Empty for a shared rate.
+    pub(super) caller: &'a str,
     pub(super) interval: Duration,
     pub(super) burst: u32,
     pub(super) standing: Standing,
 }
 
 impl Allowance<'_> {
-    /// What to store it under: a hash of the rate's routes and the agent, the same on every node.
+    /// What to store it under: a hash of the rate's routes and the caller, the same on every node.
     /// It does not change with the rate's numbers, so what has been spent stays spent.
     pub fn key(&self) -> [u8; 32] {
-        Sha256::new_with_prefix(self.rate).chain_update(self.agent).finalize().into()
+        Sha256::new_with_prefix(self.rate).chain_update(self.caller).finalize().into()
     }
 
     /// The time in which one request comes back.

@@ -1,36 +1,48 @@
-//! Finds the first of a list of routes that matches a request, under each reading of the request.
+//! Finds the routes that a request matches, under each reading of the request.
 
-mod pattern;
+mod definition;
+mod index;
+mod path;
 mod readings;
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
-use agentsig_core::internal::overrides_method;
+use agentsig_core::internal::{AgentIds, VerdictExt, overrides_method};
 use agentsig_core::{Origin, Verdict};
-use foldhash::HashMap;
 use http::request::Parts;
+use ipnet::IpNet;
+use smallvec::SmallVec;
 
-pub(crate) use self::pattern::{Route, Written};
-use self::pattern::{fold, without_final_slash};
+pub(crate) use self::definition::{Route, Written, extend};
+use self::index::{Index, Root};
+use self::path::{ANY_SEGMENTS, Variants, fold};
 
-#[derive(Debug)]
+/// A route with more hosts, networks or agents than this is looked at for every request to its paths.
+const MAX_ROOTS: usize = 16;
+
+#[derive(Debug, Default)]
 pub(crate) struct Routes {
     routes: Vec<Route>,
-    /// Each route's paths by position, under the folded stem without a final slash.
-    by_stem: HashMap<Vec<u8>, Vec<(usize, usize)>>,
-    /// Whether any stem has this length, which saves most lookups.
-    lengths: Vec<bool>,
+    index: Index,
     /// Every method that a route lists.
     methods: BTreeSet<String>,
-    uses_hosts: bool,
+    /// The length of every network that is a root.
+    network_lengths: BTreeSet<u8>,
+    pub(crate) uses_hosts: bool,
+    pub(crate) uses_addresses: bool,
 }
 
-/// The route that each reading of a request leads to, or `None` where it leads to none.
+/// The routes that the readings of a request lead to.
+#[derive(Default)]
 pub(crate) struct Matches {
+    /// The first that ends the matching of the request as it was sent.
     as_sent: Option<usize>,
-    /// Those that differ from it. Nearly always empty.
-    others: Vec<Option<usize>>,
+    /// In their order. Nearly always empty.
+    others: Vec<usize>,
+    /// Whether some reading comes to the end of the list.
+    pub(crate) falls_through: bool,
 }
 
 /// A request, as far as routes look at it.
@@ -38,6 +50,8 @@ pub(crate) struct Target<'r> {
     head: &'r Parts,
     /// `None` if the host is not one of ours, so that the upstream could take it for any.
     origin: Option<Cow<'r, Origin>>,
+    /// `None` if it is in doubt, and so could be any.
+    address: Option<IpAddr>,
     path: PathReadings,
 }
 
@@ -47,82 +61,171 @@ enum PathReadings {
     TooMany,
 }
 
+type Roots = SmallVec<[usize; 4]>;
+
 impl<'r> Target<'r> {
-    pub(crate) fn new(head: &'r Parts, verdict: &'r Verdict, needs_host: bool) -> Self {
-        let path = head.uri.path().as_bytes();
+    pub(crate) fn new(head: &'r Parts, verdict: &'r Verdict, routes: &Routes) -> Self {
+        let (path, facts) = (head.uri.path().as_bytes(), verdict.facts());
         let path = if readings::is_plain(path) {
             PathReadings::AsSent
         } else {
             readings::all(path).map_or(PathReadings::TooMany, PathReadings::Several)
         };
-        Self { head, origin: needs_host.then(|| verdict.origin(head)).flatten(), path }
+        let origin = routes.uses_hosts.then(|| verdict.origin(head)).flatten();
+        Self {
+            head,
+            origin,
+            address: facts.address().filter(|_| !facts.is_address_in_doubt()),
+            path,
+        }
+    }
+
+    fn host(&self) -> Option<&str> {
+        self.origin.as_deref().map(Origin::host)
     }
 }
 
 impl Routes {
-    pub(crate) fn new(routes: Vec<Route>) -> Self {
-        let (mut by_stem, mut lengths) = (HashMap::<_, Vec<_>>::default(), Vec::new());
-        for (index, route) in routes.iter().enumerate() {
+    /// Adds a route, which is for `agents` alone if they are given.
+    pub(crate) fn push(&mut self, route: Route, agents: Option<&AgentIds>) {
+        fn host(host: &str) -> Root<'_> {
+            host.strip_prefix('*').map_or(Root::Host(host), Root::HostsUnder)
+        }
+        let mut roots: Vec<_> = match (&route.hosts, &route.addresses, agents) {
+            (Some(hosts), ..) => hosts.iter().map(|it| host(it)).chain([Root::SomeHost]).collect(),
+            (_, Some(networks), _) => networks
+                .all()
+                .iter()
+                .copied()
+                .map(Root::Network)
+                .chain([Root::SomeNetwork])
+                .collect(),
+            (.., Some(ids)) if !ids.has_wildcards() => ids.exact().map(Root::Agent).collect(),
+            _ => vec![Root::All],
+        };
+        if roots.len() > MAX_ROOTS {
+            roots = vec![Root::All];
+        }
+        for root in roots {
+            if let Root::Network(network) = root {
+                self.network_lengths.insert(network.prefix_len());
+            }
             for (position, path) in route.paths.iter().enumerate() {
-                let stem = without_final_slash(&fold(&path.stem)).to_vec();
-                lengths.resize(lengths.len().max(stem.len() + 1), false);
-                lengths[stem.len()] = true;
-                by_stem.entry(stem).or_default().push((index, position));
+                self.index.insert(root, path, (self.routes.len(), position));
             }
         }
-        let methods = routes.iter().flat_map(|route| route.methods.clone()).flatten().collect();
-        let uses_hosts = routes.iter().any(|route| route.hosts.is_some());
-        Self { routes, by_stem, lengths, methods, uses_hosts }
+        self.methods.extend(route.methods.iter().flatten().cloned());
+        self.uses_hosts |= route.hosts.is_some();
+        self.uses_addresses |= route.addresses.is_some();
+        self.routes.push(route);
     }
 
     pub(crate) fn all(&self) -> &[Route] {
         &self.routes
     }
 
-    pub(crate) fn uses_hosts(&self) -> bool {
-        self.uses_hosts
-    }
-
-    /// Only the routes at the positions that `is_wanted` accepts are considered.
-    pub(crate) fn find(&self, target: &Target<'_>, is_wanted: impl Fn(usize) -> bool) -> Matches {
-        let head = target.head;
-        let may_stand_in =
-            !self.methods.is_empty() && head.method.as_str().eq_ignore_ascii_case("POST");
-        let overrides = may_stand_in.then_some(&head.headers).into_iter().flatten();
-        let overrides = overrides.filter(|(name, _)| overrides_method(name.as_str()));
-        let overrides = overrides.flat_map(|(_, line)| line.as_bytes().split(|&byte| byte == b','));
-        let overrides = self.distinct(overrides);
-        let methods = [head.method.as_str().as_bytes()].into_iter();
-        let mut matches: Option<Matches> = None;
-        let mut add = |route| {
-            matches.get_or_insert(Matches { as_sent: route, others: Vec::new() }).add(route)
-        };
-        for method in methods.chain(overrides) {
-            let is_wanted =
-                |index: usize| self.routes[index].has_method(method) && is_wanted(index);
-            let host = target.origin.as_deref().map(Origin::host);
+    /// Only the routes at the positions that `is_wanted` accepts are considered. Those that are for
+    /// certain agents are found only for `agent`.
+    pub(crate) fn find(
+        &self,
+        target: &Target<'_>,
+        agent: Option<&str>,
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> Matches {
+        let (head, mut matches) = (target.head, Matches::default());
+        let roots = self.roots(target.host(), target.address.map(IpNet::from), agent);
+        let methods = [head.method.as_str().as_bytes()].into_iter().chain(self.overrides(head));
+        let mut is_as_sent = true;
+        for method in methods {
+            let is_wanted = |at: usize| self.routes[at].has_method(method) && is_wanted(at);
+            let mut read = |path: &[u8]| {
+                self.add_matches((&roots, path), target, is_wanted, is_as_sent, &mut matches);
+                is_as_sent = false;
+            };
             match &target.path {
-                PathReadings::AsSent => {
-                    self.first(head.uri.path().as_bytes(), host, is_wanted, &mut add)
-                }
-                PathReadings::Several(paths) => {
-                    paths.iter().for_each(|path| self.first(path, host, is_wanted, &mut add));
-                }
+                PathReadings::AsSent => read(head.uri.path().as_bytes()),
+                PathReadings::Several(paths) => paths.iter().for_each(|path| read(path)),
                 PathReadings::TooMany => {
-                    add(None);
-                    (0..self.routes.len()).filter(|&it| is_wanted(it)).map(Some).for_each(&mut add);
+                    matches.falls_through = true;
+                    matches.others.extend((0..self.routes.len()).filter(|&at| is_wanted(at)));
                 }
             }
         }
-        matches.unwrap_or(Matches { as_sent: None, others: Vec::new() })
+        matches.tidy();
+        matches
     }
 
-    /// Those of `methods` that routes can tell apart, so that a caller cannot multiply the work.
-    fn distinct<'m>(&'m self, methods: impl Iterator<Item = &'m [u8]>) -> Vec<&'m [u8]> {
+    /// Whether the routes so far, of those that `can_hide` it, take every request of `route`.
+    pub(crate) fn hide(
+        &self,
+        route: &Route,
+        agent: Option<&str>,
+        can_hide: impl Fn(usize) -> bool,
+    ) -> bool {
+        // An absent list is stood in for by a value that only another absent list has.
+        let anything = [String::new()];
+        let [methods, hosts] =
+            [&route.methods, &route.hosts].map(|it| it.as_deref().unwrap_or(&anything));
+        let networks = route.addresses.as_ref().map_or(&[][..], |it| it.all());
+        let has_addresses = |earlier: &Route| {
+            let Some(theirs) = &earlier.addresses else { return true };
+            !networks.is_empty() && networks.iter().all(|&it| theirs.includes(it))
+        };
+        let is_hidden = |path: &path::Path, method: &String, host: &String| {
+            let network = networks.first().copied().unwrap_or_default();
+            let below = if path.is_prefix { [b"/", ANY_SEGMENTS].concat() } else { Vec::new() };
+            let roots = self.roots(Some(host), Some(network), agent);
+            let candidates = self.index.candidates(&roots, &[&path.folded[..], &below].concat());
+            candidates.into_iter().flatten().any(|&(at, position)| {
+                let earlier = &self.routes[at];
+                earlier.is_last
+                    && earlier.has_method(method.as_bytes())
+                    && earlier.has_host(host)
+                    && has_addresses(earlier)
+                    && can_hide(at)
+                    && earlier.paths[position].includes(path)
+            })
+        };
+        route.paths.iter().all(|path| {
+            methods.iter().all(|method| hosts.iter().all(|host| is_hidden(path, method, host)))
+        })
+    }
+
+    fn roots(&self, host: Option<&str>, network: Option<IpNet>, agent: Option<&str>) -> Roots {
+        let mut roots = Roots::new();
+        let mut add = |root| roots.extend(self.index.root(root));
+        add(Root::All);
+        match host {
+            _ if !self.uses_hosts => {}
+            None => add(Root::SomeHost),
+            Some(host) => {
+                add(Root::Host(host));
+                add(Root::HostsUnder(&host[host.find('.').unwrap_or(host.len())..]));
+            }
+        }
+        match network {
+            _ if !self.uses_addresses => {}
+            None => add(Root::SomeNetwork),
+            Some(network) => {
+                let around = self.network_lengths.iter().map(|&it| IpNet::new(network.addr(), it));
+                around.flatten().for_each(|it| add(Root::Network(it.trunc())));
+            }
+        }
+        agent.into_iter().for_each(|id| add(Root::Agent(id)));
+        roots
+    }
+
+    /// The methods that a POST may stand in for, as far as routes can tell them apart, so that a
+    /// caller cannot multiply the work.
+    fn overrides(&self, head: &Parts) -> Vec<&[u8]> {
         let mut distinct = Vec::new();
-        for method in methods.map(<[u8]>::trim_ascii) {
-            let listed = self.methods.iter().find(|it| it.as_bytes().eq_ignore_ascii_case(method));
-            let method = listed.map_or(&[][..], String::as_bytes);
+        if self.methods.is_empty() || !head.method.as_str().eq_ignore_ascii_case("POST") {
+            return distinct;
+        }
+        let lines = head.headers.iter().filter(|(name, _)| overrides_method(name.as_str()));
+        for method in lines.flat_map(|(_, line)| line.as_bytes().split(|&byte| byte == b',')) {
+            let is_it = |it: &&String| it.as_bytes().eq_ignore_ascii_case(method.trim_ascii());
+            let method = self.methods.iter().find(is_it).map_or(&[][..], String::as_bytes);
             if !distinct.contains(&method) {
                 distinct.push(method);
             }
@@ -130,61 +233,104 @@ impl Routes {
         distinct
     }
 
-    /// The first route for `path` as it stands, and with its final slash, its case or both ignored.
-    fn first(
+    /// Adds, for each variant of `path`, the routes up to the first that ends the matching.
+    fn add_matches(
         &self,
-        path: &[u8],
-        host: Option<&str>,
+        (roots, path): (&[usize], &[u8]),
+        target: &Target<'_>,
         is_wanted: impl Fn(usize) -> bool,
-        mut add: impl FnMut(Option<usize>),
+        is_as_sent: bool,
+        matches: &mut Matches,
     ) {
-        let folded = fold(path);
-        let whole = without_final_slash(&folded);
-        let ends =
-            (0..whole.len().min(self.lengths.len())).filter(|&at| at == 0 || whole[at] == b'/');
-        let ends = ends.chain([whole.len()]).filter(|&at| self.lengths.get(at) == Some(&true));
-
-        let (mut first, mut of_some_host) = ([usize::MAX; 4], Vec::new());
-        for end in ends {
-            for &(index, position) in self.by_stem.get(&whole[..end]).into_iter().flatten() {
-                let (route, pattern) = (&self.routes[index], &self.routes[index].paths[position]);
-                if !(pattern.is_prefix || end == whole.len())
-                    || host.is_some_and(|host| !route.has_host(host))
-                    || !is_wanted(index)
+        let (folded, host) = (fold(path), target.host());
+        let (mut last, mut before) = ([usize::MAX; 4], Vec::<(usize, Variants)>::new());
+        for entries in self.index.candidates(roots, &folded) {
+            for &(at, position) in entries {
+                // The first variant is the strictest, and so the last to be settled.
+                if at >= last[0] {
+                    break;
+                }
+                let route = &self.routes[at];
+                let addresses = route.addresses.as_ref();
+                if host.is_some_and(|host| !route.has_host(host))
+                    || addresses.zip(target.address).is_some_and(|(all, it)| !all.contains(it))
+                    || !is_wanted(at)
                 {
                     continue;
-                } else if host.is_none() && route.hosts.is_some() {
-                    of_some_host.push(index);
-                    continue;
                 }
-                let exactly = pattern.matches(path);
-                let matched = [
-                    exactly,
-                    exactly || without_final_slash(&pattern.stem) == without_final_slash(path),
-                    pattern.is_prefix || pattern.stem.ends_with(b"/") == path.ends_with(b"/"),
-                    true,
-                ];
-                for (first, _) in first.iter_mut().zip(matched).filter(|(_, matched)| *matched) {
-                    *first = index.min(*first);
+                // Where the host or the address is unknown, the request must pass with the route
+                // and without it.
+                let is_sure = (host.is_some() || route.hosts.is_none())
+                    && (target.address.is_some() || addresses.is_none());
+                let variants = route.paths[position].matches(path, &folded);
+                if is_sure && route.is_last {
+                    let matched = last.iter_mut().zip(variants).filter(|(_, matched)| *matched);
+                    matched.for_each(|(last, _)| *last = at.min(*last));
+                } else {
+                    before.push((at, variants));
                 }
             }
         }
-        first.into_iter().for_each(|index| add((index != usize::MAX).then_some(index)));
-        of_some_host
-            .into_iter()
-            .filter(|&index| index < first[0])
-            .for_each(|index| add(Some(index)));
+        if is_as_sent {
+            matches.as_sent = Some(last[0]).filter(|&at| at != usize::MAX);
+        }
+        matches.falls_through |= last.contains(&usize::MAX);
+        let is_reached = |&(at, variants): &(usize, Variants)| {
+            variants.into_iter().zip(last).any(|(matched, last)| matched && at < last)
+        };
+        let reached = before.into_iter().filter(is_reached).map(|(at, _)| at);
+        let is_new = |&at: &usize| at != usize::MAX && Some(at) != matches.as_sent;
+        matches.others.extend(reached.chain(last).filter(is_new));
+        if matches.others.len() > self.routes.len() {
+            matches.tidy();
+        }
     }
 }
 
 impl Matches {
-    fn add(&mut self, route: Option<usize>) {
-        if route != self.as_sent && !self.others.contains(&route) {
-            self.others.push(route);
-        }
+    fn tidy(&mut self) {
+        self.others.sort();
+        self.others.dedup();
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = Option<usize>> {
-        [self.as_sent].into_iter().chain(self.others.iter().copied())
+    pub(crate) fn iter(&self) -> impl Iterator<Item = usize> + Clone {
+        self.as_sent.into_iter().chain(self.others.iter().copied())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::seq::IndexedRandom;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn the_index_leaves_out_no_path_that_matches() {
+        let rng = &mut StdRng::seed_from_u64(1);
+        let mut random = |pieces: &[&str]| -> String {
+            let count = rng.random_range(1..5);
+            (0..count).map(|_| ["/", pieces.choose(rng).unwrap()].concat()).collect()
+        };
+        let mut routes = Routes::default();
+        while routes.routes.len() < 300 {
+            let path = random(&["a", "B", "ab", "*", "**", "a*", "*b", "a*b*", ""]);
+            let written = Written { paths: Some(vec![path]), ..Written::default() };
+            Route::new(&written, true).into_iter().for_each(|route| routes.push(route, None));
+        }
+        let mut matched = 0;
+        for _ in 0..1000 {
+            let path = random(&["a", "A", "b", "ab", "abb", ""]).into_bytes();
+            let folded = fold(&path);
+            let found = routes.index.candidates(&routes.roots(None, None, None), &folded).concat();
+            for (at, route) in routes.routes.iter().enumerate() {
+                if route.paths[0].matches(&path, &folded).contains(&true) {
+                    assert!(found.contains(&(at, 0)), "{route:?} {path:?}");
+                    matched += 1;
+                }
+            }
+        }
+        assert!(matched > 10_000, "{matched}");
     }
 }

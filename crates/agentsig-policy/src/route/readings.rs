@@ -10,7 +10,7 @@ type Step = fn(&[u8]) -> Vec<u8>;
 
 /// Each is one thing that some servers do to a path and others do not. They do them in any order:
 /// `/%61pi/../x` is below `/api` for one that decodes and leaves the dots.
-const STEPS: [Step; 9] = [
+const STEPS: [Step; 13] = [
     |path| percent_decode(path).collect(),
     decode_within_segments,
     |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
@@ -20,11 +20,22 @@ const STEPS: [Step; 9] = [
     merge_slashes,
     resolve_dots,
     drop_host,
+    |path| trimmed(path).to_vec(),
+    // URL parsers drop these wherever they stand.
+    |path| path.iter().copied().filter(|byte| !b"\t\r\n".contains(byte)).collect(),
+    // In some regular expressions, `$` and `^` match at every line.
+    |path| before(path, b"\r\n").to_vec(),
+    |path| path[path.iter().position(|&byte| byte == b'\n').map_or(0, |at| at + 1)..].to_vec(),
 ];
 
 /// Whether every server reads this path as it stands, apart from case and a final slash.
 pub(super) fn is_plain(path: &[u8]) -> bool {
-    !path.iter().any(|byte| matches!(byte, b'%' | b'\\' | b';' | b'?' | b'#' | 0))
+    has_plain_syntax(path) && trimmed(path).len() == path.len()
+}
+
+/// The same, leaving aside white space at the end.
+pub(super) fn has_plain_syntax(path: &[u8]) -> bool {
+    !path.iter().any(|byte| matches!(byte, b'%' | b'\\' | b';' | b'?' | b'#' | 0..0x20))
         && !path.windows(2).any(|pair| pair == b"//")
         && !segments(path).any(|segment| matches!(segment, b"." | b".."))
 }
@@ -67,6 +78,20 @@ fn decode_within_segments(mut path: &[u8]) -> Vec<u8> {
         path = if escaped.is_some() { &path[3..] } else { rest };
     }
     decoded
+}
+
+/// `$` in a regular expression matches before a final line break, and some routers trim white space,
+/// each by its own idea of it.
+fn trimmed(path: &[u8]) -> &[u8] {
+    if path.last().is_none_or(u8::is_ascii_graphic) {
+        return path;
+    }
+    let is_blank = |c: char| c.is_whitespace() || c.is_control() || c == '\u{feff}';
+    let len = match str::from_utf8(path) {
+        Ok(text) => text.trim_end_matches(is_blank).len(),
+        Err(_) => path.iter().rposition(|&latin1| !is_blank(latin1.into())).map_or(0, |at| at + 1),
+    };
+    &path[..len]
 }
 
 fn merge_slashes(path: &[u8]) -> Vec<u8> {
@@ -128,6 +153,6 @@ mod tests {
     fn the_work_for_one_path_is_bounded() {
         assert!(all(format!("/%{}61", "25".repeat(500)).as_bytes()).is_none());
         assert!(all(format!("/{}/%2e;/\\..//%2F", "a".repeat(60_000)).as_bytes()).is_none());
-        assert_eq!(all(format!("/{}", "a%20".repeat(2000)).as_bytes()).unwrap().len(), 2);
+        assert_eq!(all(format!("/{}", "%20a".repeat(2000)).as_bytes()).unwrap().len(), 2);
     }
 }

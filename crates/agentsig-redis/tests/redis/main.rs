@@ -1,6 +1,7 @@
 //! Most of these start `redis-server`, 7 or later: run them with `--include-ignored`.
 #![cfg(unix)]
 
+mod callers;
 mod config;
 mod end_to_end;
 mod faults;

@@ -28,7 +28,7 @@ const CONNECTIONS: usize = 5;
 pub(crate) static KEY: LazyLock<SigningKey> = LazyLock::new(SigningKey::generate);
 
 /// Every agent publishes the same key.
-struct OneKey(KeySet);
+pub(crate) struct OneKey(pub(crate) KeySet);
 
 impl KeyResolver for OneKey {
     fn serves(&self, _: agentsig_core::resolve::Source) -> bool {

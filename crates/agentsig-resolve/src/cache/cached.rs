@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use agentsig_core::internal::with_own_deadline;
 use agentsig_core::resolve::{ResolveError, Standing, time_waited};
 use tokio::time::Instant;
 
@@ -151,7 +152,7 @@ impl<L: CachedSource> Cached<L> {
                 Next::Finished(entry) => return Ok(entry),
                 Next::Running(flight) => flight,
             };
-            match flight.wait(deadline).await {
+            match with_own_deadline(flight.wait(deadline)).await {
                 WaitOutcome::Finished(entry) => {
                     return Ok(entry.downcast().expect("a key names the source of its entry"));
                 }

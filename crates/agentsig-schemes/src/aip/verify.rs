@@ -2,6 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use agentsig_core::internal::{AgentWindow, Window};
 use agentsig_core::keys::Secret;
 use agentsig_core::resolve::{KeyResolver, Query, Source, Standing};
 use agentsig_core::scheme::{
@@ -151,6 +152,10 @@ impl<R: KeyResolver> Scheme for Aip<R> {
 
     fn window_settings(&self) -> Option<String> {
         Some(format!("{:?}", self.window))
+    }
+
+    fn windows(&self) -> Option<Vec<AgentWindow>> {
+        Some(vec![Window::around(self.window).into()])
     }
 
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {

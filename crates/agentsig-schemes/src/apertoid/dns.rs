@@ -22,10 +22,10 @@ const MEMORY: Duration = Duration::from_secs(86_400);
 pub(super) struct Dns<R> {
     pub(super) resolver: R,
     /// The last key at each record name.
-    seen: Memo<Arc<Seen>>,
+    pub(super) seen: Memo<Arc<Seen>>,
 }
 
-struct Seen {
+pub(super) struct Seen {
     key: VerifyingKey,
     at: AtomicU64,
 }

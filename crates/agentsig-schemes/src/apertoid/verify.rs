@@ -1,6 +1,8 @@
+use std::any::Any;
 use std::fmt;
 use std::time::Duration;
 
+use agentsig_core::internal::{AgentWindow, Window};
 use agentsig_core::resolve::{KeyResolver, Source, Standing};
 use agentsig_core::scheme::{Claim, Context, Credential, Scheme, Validity};
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
@@ -158,6 +160,16 @@ impl<R: KeyResolver> Scheme for ApertoId<R> {
 
     fn window_settings(&self) -> Option<String> {
         Some(format!("{:?}", self.window))
+    }
+
+    fn windows(&self) -> Option<Vec<AgentWindow>> {
+        Some(vec![Window::around(self.window).into()])
+    }
+
+    fn take_over_from(&self, replaced: &dyn Any) {
+        if let Some(replaced) = replaced.downcast_ref::<Self>() {
+            self.dns.seen.take_over_from(&replaced.dns.seen);
+        }
     }
 
     fn code(&self, reason: Reason) -> Option<&'static str> {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use agentsig_core::internal::ClaimExt;
 use agentsig_core::resolve::{KeyResolver, Source};
 use agentsig_core::scheme::{Claim, Validity};
 use agentsig_core::{Failure, Limits, RequestView, UnixTime};
@@ -90,8 +91,8 @@ impl<R> HttpSig<R> {
         Ok((claim, PartyQuery { sent, owner: Owner::OneOf(Box::new(reading), terms) }))
     }
 
-    /// After a change of settings, a signature is held to the window that the older ones gave its
-    /// claim. Without knowing whose it is, only the earliest end is safe.
+    /// Where a user's scheme wraps this one, a change of settings holds a signature to the window that
+    /// the older ones gave its claim. Without knowing whose it is, only the earliest end is safe.
     fn narrowest(
         &self,
         created: UnixTime,

@@ -1,6 +1,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use agentsig_core::internal::{AgentWindow, ClaimExt, NonceScope, fingerprint};
 use agentsig_core::keys::{Algorithm, KeySet, SigningKey};
 use agentsig_core::resolve::{KeyFormat, Standing};
 use agentsig_core::scheme::{Claim, Validity};
@@ -237,9 +238,22 @@ impl Party {
         })
     }
 
+    /// Its window. Which signatures are this party's depends on its tags and its keys.
+    pub(super) fn agent_window(&self) -> AgentWindow {
+        let keys = match &self.keys {
+            Keys::At(url) => vec![(None, url.as_str().to_owned())],
+            Keys::Pinned(keys) => {
+                keys.keys().iter().map(|it| (it.kid(), fingerprint(it.key()))).collect()
+            }
+        };
+        let signer = format!("{:?}", (&self.tags, keys));
+        AgentWindow { agent: Some(self.id.clone()), signer, ..self.window.into() }
+    }
+
     pub(super) fn claim(&self, mut reading: Reading, terms: PartyTerms) -> Claim {
         reading.algorithm = reading.algorithm.or(self.algorithm);
-        let claim = reading.claim(&self.id, terms.validity, terms.nonce).with_nonce_by_key();
+        let claim =
+            reading.claim(&self.id, terms.validity, terms.nonce).with_nonce_scope(NonceScope::Key);
         if terms.requires_body { claim.forbid_uncovered_body() } else { claim }
     }
 }

@@ -1,5 +1,6 @@
+use agentsig_core::internal::{AgentWindow, CredentialExt};
 use agentsig_core::keys::{KeySet, VerifyingKey};
-use agentsig_core::resolve::{KeyResolver, Source, Standing};
+use agentsig_core::resolve::{KeyResolver, Source};
 use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
 use agentsig_core::{ConfigError, Failure, Limits, Reason, RequestView, UnixTime};
 use agentsig_rfc9421::SIGNATURE_INPUT;
@@ -9,6 +10,7 @@ use http::{HeaderMap, HeaderName, Response, StatusCode};
 use super::NAME;
 use super::attribute::attribute;
 use super::claim::{HttpSig, Owner, PartyQuery, Sent};
+use super::party::Party;
 use super::wire::{self, ID_PREFIX};
 use crate::profile::coverage::{self, TARGET};
 use crate::profile::keys;
@@ -47,8 +49,7 @@ impl<R> HttpSig<R> {
             let key = entry.in_force(now, party.window.skew)?;
             party.trusts(key)?;
             let details = Details { sent: sent.clone(), party: index, key: key.clone() };
-            let credential =
-                Credential::new(key.clone()).with_standing(Standing::Named).with_details(details);
+            let credential = Credential::new(key.clone()).with_details(details);
             let Some((responder, answered)) = party.responder.clone().zip(sent.answered.clone())
             else {
                 return Ok(credential);
@@ -131,8 +132,16 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
     }
 
     fn window_settings(&self) -> Option<String> {
-        let settings = self.parties.iter().map(|party| (&party.id, &party.tags, party.window));
+        let settings = self.parties.iter().map(Party::agent_window);
         Some(format!("{:?}", settings.collect::<Vec<_>>()))
+    }
+
+    fn windows(&self) -> Option<Vec<AgentWindow>> {
+        Some(self.parties.iter().map(Party::agent_window).collect())
+    }
+
+    fn names_agent(&self, id: &str) -> bool {
+        id.strip_prefix(ID_PREFIX).is_some_and(|name| self.index.named(name).is_some())
     }
 
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {

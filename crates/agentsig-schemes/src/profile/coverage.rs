@@ -102,17 +102,22 @@ impl Wanted {
     }
 }
 
+/// The components and headers that a rule requires, if it found any missing.
+pub(crate) fn missing<'r>(refusal: &'r Refusal<'_>) -> impl Iterator<Item = &'r str> {
+    refusal.required_components().map(|name| -> &str { name }).chain(refusal.required_headers())
+}
+
 /// If a rule found components missing, asks for them beside the `usual` ones.
 pub(crate) fn ask_for_missing(
     refusal: &Refusal<'_>,
     usual: &[&'static str],
     headers: &mut HeaderMap,
 ) {
-    if refusal.required_components().next().is_none() {
+    if missing(refusal).next().is_none() {
         return;
     }
     let mut components = Vec::new();
-    let names = usual.iter().copied().chain(refusal.required_components());
+    let names = usual.iter().map(|name| -> &str { name }).chain(missing(refusal));
     super::sign::add(&mut components, names.filter_map(|name| Component::new(name).ok()));
     // Names that made components make a valid header.
     let _ = SignatureParams::new(components)

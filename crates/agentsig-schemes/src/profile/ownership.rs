@@ -5,6 +5,7 @@
 //! removal leaves the signature as it was made.
 
 use agentsig_core::Failure;
+use agentsig_core::internal::NonceScope;
 use agentsig_rfc9421::{CONTENT_DIGEST, SIGNATURE, SIGNATURE_INPUT, Signature, SignatureParams};
 use http::{HeaderMap, HeaderName};
 
@@ -53,6 +54,11 @@ impl Profile {
 /// Whether Web Bot Auth and UCP could both accept this signature.
 pub(crate) fn has_two_audiences(params: &SignatureParams<'_>) -> bool {
     mentions(params, &UCP_AGENT) && params.string("tag") == Ok(Some(WEB_BOT_AUTH_TAG))
+}
+
+/// A signature for two schemes must not pass under each in turn.
+pub(crate) fn nonce_scope(has_two_audiences: bool) -> NonceScope {
+    if has_two_audiences { NonceScope::AgentAndKey } else { NonceScope::Agent }
 }
 
 /// Whether the field is covered, whole or in part.

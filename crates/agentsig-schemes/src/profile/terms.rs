@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use agentsig_core::scheme::Validity;
+pub(crate) use agentsig_core::internal::Window;
 use agentsig_core::{Failure, UnixTime};
 use agentsig_rfc9421::SignatureParams;
 
 use crate::common::{malformed, uncovered};
 
-pub(crate) const SKEW: Duration = Duration::from_secs(30);
-pub(crate) const MAX_AGE: Duration = Duration::from_secs(300);
-pub(crate) const MAX_LIFETIME: Duration = Duration::from_secs(86_400);
+pub(crate) const SKEW: Duration = Window::UNTIL_EXPIRY.skew;
+pub(crate) const MAX_AGE: Duration = Window::UNTIL_EXPIRY.max_age;
 
 /// What is done about the nonce, where a scheme leaves it optional.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,44 +37,6 @@ impl ReplayPolicy {
             (Self::Ignore, _) => Ok(None),
             (_, nonce) => Ok(nonce),
         }
-    }
-}
-
-/// How long signatures pass.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Window {
-    pub(crate) skew: Duration,
-    /// For how long after `created`, if the signature has no `expires`.
-    pub(crate) max_age: Duration,
-    /// Whether `max_age` holds even if it has.
-    pub(crate) always_ages: bool,
-    /// How far apart `created` and `expires` may be.
-    pub(crate) max_lifetime: Duration,
-}
-
-impl Window {
-    /// A signature passes until it expires, which must be within a day.
-    pub(crate) const UNTIL_EXPIRY: Self =
-        Self { skew: SKEW, max_age: MAX_AGE, always_ages: false, max_lifetime: MAX_LIFETIME };
-
-    /// A signature passes while it is young, unless it expires sooner.
-    pub(crate) const WHILE_YOUNG: Self =
-        Self { always_ages: true, max_lifetime: Duration::MAX, ..Self::UNTIL_EXPIRY };
-
-    pub(crate) fn validity(
-        &self,
-        created: Option<UnixTime>,
-        expires: Option<UnixTime>,
-    ) -> Validity {
-        let validity = match (created, expires) {
-            (None, _) => Validity::undated(expires, self.skew),
-            (Some(created), None) => Validity::around(created, self.skew, self.max_age),
-            (Some(created), Some(expires)) if self.always_ages => {
-                Validity::between(created, expires, self.skew).until(created + self.max_age)
-            }
-            (Some(created), Some(expires)) => Validity::between(created, expires, self.skew),
-        };
-        validity.max_lifetime(self.max_lifetime)
     }
 }
 

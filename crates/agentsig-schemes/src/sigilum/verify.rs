@@ -1,7 +1,9 @@
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use agentsig_core::internal::AgentWindow;
 use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Source};
 use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
@@ -205,6 +207,16 @@ impl<R: KeyResolver> Scheme for Sigilum<R> {
 
     fn window_settings(&self) -> Option<String> {
         Some(format!("{:?}", self.window))
+    }
+
+    fn windows(&self) -> Option<Vec<AgentWindow>> {
+        Some(vec![self.window.into()])
+    }
+
+    fn take_over_from(&self, replaced: &dyn Any) {
+        if let Some(replaced) = replaced.downcast_ref::<Self>() {
+            self.proven.take_over_from(&replaced.proven);
+        }
     }
 
     fn code(&self, reason: Reason) -> Option<&'static str> {

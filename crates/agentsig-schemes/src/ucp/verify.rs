@@ -1,3 +1,4 @@
+use agentsig_core::internal::{AgentWindow, ClaimExt, CredentialExt};
 use agentsig_core::keys::{KeySet, VerifyingKey};
 use agentsig_core::resolve::{KeyFormat, KeyResolver, Source, Standing};
 use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
@@ -115,6 +116,14 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
         Some(format!("{:?}", self.window))
     }
 
+    fn windows(&self) -> Option<Vec<AgentWindow>> {
+        Some(vec![self.window.into()])
+    }
+
+    fn names_agent(&self, id: &str) -> bool {
+        self.pinned.contains_key(id)
+    }
+
     fn code(&self, reason: Reason) -> Option<&'static str> {
         refusal::code(reason)
     }
@@ -168,7 +177,7 @@ impl<R> Ucp<R> {
         let (created, expires) = self.times(params, has_two_audiences)?;
         let validity = self.window.validity(created, expires);
         let claim = reading.claim(profile.id(), validity, self.replay.nonce(params)?);
-        let claim = if has_two_audiences { claim.shared() } else { claim };
+        let claim = claim.with_nonce_scope(ownership::nonce_scope(has_two_audiences));
 
         let idempotency_key = match headers.contains_key(&IDEMPOTENCY_KEY) {
             true => Some(single(headers, &IDEMPOTENCY_KEY)?.to_owned()),
@@ -246,7 +255,6 @@ impl<R> Ucp<R> {
         };
         choice.among(keys, claim.agent_id(), |key| {
             let credential = Credential::new(key.clone())
-                .with_standing(if pinned { Standing::Named } else { Standing::Stranger })
                 .with_details(Details { sent: sent.clone(), key: key.clone() });
             let Some(responder) = self.responder.clone() else { return credential };
             credential.with_async_response_signer(move |response| {

@@ -109,6 +109,12 @@ pub(super) fn issued_until(secret: &Secret, nonce: &str) -> Result<UnixTime, Fai
     Ok(UnixTime::from_secs(u64::from_be_bytes(*last)))
 }
 
+/// The same, without proof that we issued it.
+pub(super) fn stated_end(nonce: &str) -> Option<UnixTime> {
+    let bytes: [u8; 64] = STANDARD.decode(nonce).ok()?.try_into().ok()?;
+    Some(UnixTime::from_secs(u64::from_be_bytes(*bytes.first_chunk()?)))
+}
+
 fn tagged(stamp: &[u8]) -> Vec<u8> {
     [b"agentsig nonce v1\n", stamp].concat()
 }

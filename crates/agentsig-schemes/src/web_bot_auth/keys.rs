@@ -64,17 +64,10 @@ impl<R> WebBotAuth<R> {
             Some(AgentPolicy { directory: Some(directory), .. }) => (&**directory, Standing::Named),
             // Anyone can vary the query of a named agent's URL without end.
             _ if url.has_query() => (url.directory(), Standing::Stranger),
-            Some(_) => (url.directory(), Standing::Named),
-            None => (url.directory(), context.standing()),
+            _ => (url.directory(), context.standing()),
         };
         let format = self.strict.then_some(KeyFormat::StrictDirectory);
         KeySource::Fetched { resolver: &self.resolver, url, format, standing }
-    }
-
-    pub(super) fn standing(&self, claim: &Claim, context: Context) -> Standing {
-        let id = claim.agent_id();
-        let is_named = self.agents.contains_key(id) || id.starts_with(THUMBPRINT_URN);
-        if is_named { Standing::Named } else { context.standing() }
     }
 
     /// Every usable key of `listed` that the claim may mean, or why the first of them is not usable.
@@ -91,9 +84,11 @@ impl<R> WebBotAuth<R> {
         let found = keys::credential(listed.find_all(name), |entry| {
             let key = self.usable(entry, key_id, context.now())?;
             let directory = self.agents.get(agent).and_then(|policy| policy.directory.clone());
-            Ok(Credential::new(key.clone())
-                .with_standing(self.standing(claim, context))
-                .with_details(Details { url: url.cloned(), directory, key: key.clone() }))
+            Ok(Credential::new(key.clone()).with_details(Details {
+                url: url.cloned(),
+                directory,
+                key: key.clone(),
+            }))
         });
         found.unwrap_or_else(|| {
             Err(unknown(match url {

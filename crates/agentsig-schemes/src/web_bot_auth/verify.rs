@@ -1,5 +1,7 @@
 use std::collections::BTreeMap;
 
+use agentsig_core::internal::{AgentWindow, ClaimExt};
+use agentsig_core::keys::Secret;
 use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Source};
 use agentsig_core::scheme::{Claim, Context, Credential, Refusal, Scheme};
@@ -11,7 +13,7 @@ use http::{HeaderMap, HeaderName, Response, StatusCode};
 use super::agent_url::{AgentUrl, THUMBPRINT_URN};
 use super::keys::{Details, refuse_hmac, unavailable};
 use super::wire::{self, SIGNATURE_AGENT, SignatureAgent};
-use super::{NAME, ReplayPolicy, WebBotAuth, challenge, strict};
+use super::{AgentPolicy, NAME, ReplayPolicy, WebBotAuth, challenge, strict};
 use crate::profile::coverage;
 use crate::profile::ownership::{self, Profile};
 use crate::profile::reading::{self, Reading};
@@ -69,7 +71,7 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
 
     fn confirm(&self, claim: &Claim, credential: &Credential, context: Context) {
         if let Some(details) = credential.details::<Details>() {
-            self.source(claim, details.url(), context).confirm(self.standing(claim, context));
+            self.source(claim, details.url(), context).confirm(context.standing());
         }
     }
 
@@ -82,6 +84,23 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
             .map(|(id, it)| (id, (it.max_lifetime, issues && it.replay.is_some())));
         let exceptions: BTreeMap<_, _> = agents.filter(|(_, it)| *it != (None, false)).collect();
         Some(format!("{:?}", (self.window, issues, exceptions)))
+    }
+
+    fn windows(&self) -> Option<Vec<AgentWindow>> {
+        let of = |agent: Option<&String>, policy: Option<&AgentPolicy>| AgentWindow {
+            agent: agent.cloned(),
+            nonce_end: self.issuer(policy).map(|_| challenge::stated_end as _),
+            ..self.window(policy).into()
+        };
+        let exceptions = self.agents.iter().map(|(id, policy)| of(Some(id), Some(policy)));
+        Some(exceptions.chain([of(None, None)]).collect())
+    }
+
+    fn names_agent(&self, id: &str) -> bool {
+        match id.strip_prefix(THUMBPRINT_URN) {
+            Some(thumbprint) => self.pinned.find_all(thumbprint).next().is_some(),
+            None => self.agents.contains_key(id),
+        }
     }
 
     fn refuse(&self, refusal: &Refusal<'_>) -> Response<Bytes> {
@@ -107,9 +126,9 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
             lacks_coverage || matches!(reason, Some(Reason::Replayed | Reason::Expired));
         let secret = self.nonce_secret.as_ref().filter(|_| lacks_nonce);
         let nonce = secret.map(|secret| challenge::issue_nonce(secret, refusal.now()));
-        let is_plain = nonce.is_none() && refusal.required_components().next().is_none();
+        let is_plain = nonce.is_none() && coverage::missing(refusal).next().is_none();
         let ask = |headers: &mut HeaderMap| {
-            let missing = refusal.required_components().map(|name| -> &str { name });
+            let missing = coverage::missing(refusal);
             // The names were checked when they were configured.
             let _ = challenge::ask(headers, self.required(lacks_coverage).chain(missing), nonce);
         };
@@ -186,12 +205,8 @@ impl<R> WebBotAuth<R> {
             url.as_ref().map_or_else(|| self.pinned_id(key_id, signed), |url| url.id().to_owned());
 
         let policy = self.agents.get(&agent);
-        let max_lifetime =
-            policy.and_then(|policy| policy.max_lifetime).unwrap_or(self.window.max_lifetime);
-        let mut validity =
-            Window { max_lifetime, ..self.window }.validity(Some(created), Some(expires));
-        let exception = policy.and_then(|policy| policy.replay);
-        let issuer = self.nonce_secret.as_ref().filter(|_| exception.is_none());
+        let mut validity = self.window(policy).validity(Some(created), Some(expires));
+        let (issuer, exception) = (self.issuer(policy), policy.and_then(|policy| policy.replay));
         let replay =
             if issuer.is_some() { ReplayPolicy::Require } else { exception.unwrap_or(self.replay) };
         let nonce = replay.nonce(params)?;
@@ -201,8 +216,19 @@ impl<R> WebBotAuth<R> {
 
         let claim =
             Reading::new(signature, &message, base, algorithm)?.claim(agent, validity, nonce);
-        let claim = if ownership::has_two_audiences(params) { claim.shared() } else { claim };
+        let claim =
+            claim.with_nonce_scope(ownership::nonce_scope(ownership::has_two_audiences(params)));
         Ok((if self.require_body { claim.forbid_uncovered_body() } else { claim }, SentUrl(url)))
+    }
+
+    fn window(&self, policy: Option<&AgentPolicy>) -> Window {
+        let max_lifetime = policy.and_then(|policy| policy.max_lifetime);
+        Window { max_lifetime: max_lifetime.unwrap_or(self.window.max_lifetime), ..self.window }
+    }
+
+    /// The secret of the nonces that we issue, unless the agent has a replay policy of its own.
+    fn issuer(&self, policy: Option<&AgentPolicy>) -> Option<&Secret> {
+        self.nonce_secret.as_ref().filter(|_| policy.is_none_or(|policy| policy.replay.is_none()))
     }
 
     fn check_coverage(&self, params: &SignatureParams<'_>) -> Result<(), Failure> {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use agentsig_core::internal::VerifierExt;
 use agentsig_core::keys::{Secret, SigningKey};
 use agentsig_core::resolve::Standing::{Named, Stranger};
 use agentsig_core::test_util::ManualClock;
@@ -136,6 +137,20 @@ async fn a_wrong_prev_is_held_against_the_old_key_for_a_day() {
         clock.set(now);
         assert_eq!(result(&verifier, &sign_at(now, &agent(number), get()).await).await, expected);
     }
+}
+
+#[tokio::test]
+async fn the_old_key_is_remembered_over_a_reload() {
+    let sources = publishing(zone(&key(1)));
+    let verifier = || server_for(&["apertoid"], &sources).build().unwrap();
+    let first = verifier();
+    assert_eq!(result(&first, &sign(&agent(1), get()).await).await, ID);
+    let third = verifier().succeeding(&verifier().succeeding(&first));
+    let zone = zone(&key(2)).previous_key(&key(9)).await.unwrap();
+    sources.edit(|json| json["dns"] = dns(&zone));
+    let request = sign(&agent(2), get()).await;
+    assert_eq!(result(&third, &request).await, "identity_mismatch");
+    assert_eq!(result(&verifier(), &request).await, ID);
 }
 
 #[tokio::test]

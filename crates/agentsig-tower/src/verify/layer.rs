@@ -1,18 +1,22 @@
 //! The layer's settings.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use agentsig_core::{Mode, Verifier};
-use agentsig_policy::Policy;
+use agentsig_core::{ConfigError, Mode, Verifier};
+use agentsig_policy::internal::EngineExt;
+use agentsig_policy::{Engine, Policy};
 use arc_swap::ArcSwap;
+use http::request::Parts;
 
+use super::incoming;
 use crate::body::Budget;
 
 /// Verifies each request, and refuses those that its [`Mode`] does not let through.
 ///
 /// A request that passes has a [`Verdict`] in its extensions, and a [`VerifiedAgent`] if it is
-/// verified. The response has the `Verdict` too, unless the request passed unsigned and matched
-/// no rule. Each header that the signature covers arrives as the one line that was verified, and
+/// verified. The response has the `Verdict` too, unless the request passed unsigned and no rule or
+/// rate had anything to say. Each header that the signature covers arrives as the one line that was verified, and
 /// without look-alikes such as `x_tenant` for `x-tenant`.
 ///
 /// For routes with different needs, use one such layer with a [`policy`](Self::policy), or with a
@@ -47,31 +51,25 @@ use crate::body::Budget;
 /// [`Verdict`]: agentsig_core::Verdict
 /// [`VerifiedAgent`]: agentsig_core::VerifiedAgent
 #[derive(Clone, Debug)]
-pub struct VerifyLayer(pub(super) Arc<ArcSwap<Settings>>);
+pub struct VerifyLayer(pub(super) Arc<ArcSwap<InForce>>);
 
 /// One request sees one of these from start to end.
-#[derive(Clone, Debug)]
-pub(super) struct Settings {
-    pub(super) verifier: Verifier,
-    pub(super) mode: Mode,
-    pub(super) policy: Option<Policy>,
-    pub(super) asks: bool,
+#[derive(Debug)]
+pub(super) struct InForce {
+    pub(super) engine: Engine,
     pub(super) budget: Budget,
-    /// The last policy that was in force, whose allowances outlast a time without one.
-    last_policy: Option<Policy>,
 }
 
 impl VerifyLayer {
     /// A layer that lets only verified requests through.
     pub fn new(verifier: Verifier) -> Self {
-        let (mode, budget) = Default::default();
-        Self::of(Settings { verifier, mode, policy: None, asks: false, budget, last_policy: None })
+        Engine::new(verifier).into()
     }
 
     /// Sets which other requests go through, where no rule says otherwise.
     #[must_use]
     pub fn mode(self, mode: Mode) -> Self {
-        Self::of(Settings { mode, ..self.settings() })
+        self.with(self.engine().mode(mode))
     }
 
     /// Sets the rules and rates that each verdict is judged by. Handlers, logs and metrics see the
@@ -79,19 +77,33 @@ impl VerifyLayer {
     /// [named](agentsig_core::VerifierBuilder::name_agents).
     #[must_use]
     pub fn policy(self, policy: Policy) -> Self {
-        let settings = self.settings();
-        let verifier = settings.verifier.naming(policy.named_agents());
-        Self::of(Settings { verifier, policy: Some(policy), ..settings })
+        self.with(self.engine().policy(policy))
     }
 
     /// Adds `Accept-Signature` to successful responses to unsigned requests, for agents that sign
     /// only for sites that ask.
     #[must_use]
     pub fn ask_for_signatures(self) -> Self {
-        Self::of(Settings { asks: true, ..self.settings() })
+        self.with(self.engine().ask_for_signatures())
     }
 
-    /// Puts the verifier, mode and policy of `new` in force, in this layer, its clones and the
+    /// Takes the word of the proxies in these networks, such as `10.0.0.0/8`, for the client's
+    /// address. Each must append its own peer to `X-Forwarded-For`.
+    pub fn trusted_proxies(
+        self,
+        networks: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, ConfigError> {
+        Ok(self.with(self.engine().trusted_proxies(networks)?))
+    }
+
+    /// Says how to find the address at the other end of a request's connection. By default it is axum's
+    /// `ConnectInfo<SocketAddr>`, or else a [`SocketAddr`](std::net::SocketAddr) in the extensions.
+    #[must_use]
+    pub fn peer(self, of: impl Fn(&Parts) -> Option<IpAddr> + Send + Sync + 'static) -> Self {
+        self.with(self.engine().peer(of))
+    }
+
+    /// Puts the settings of `new` in force, in this layer, its clones and the
     /// services that they have made. Call it on a clone of the finished layer: each of the methods
     /// above makes a separate one.
     ///
@@ -101,22 +113,27 @@ impl VerifyLayer {
     /// cached keys too, build the new verifier on the same resolver. A scheme of your own should
     /// implement [`Scheme::window_settings`](agentsig_core::scheme::Scheme::window_settings).
     pub fn replace(&self, new: Self) {
-        let new = new.settings();
-        self.0.rcu(|old| {
-            let last_policy = old.policy.clone().or_else(|| old.last_policy.clone());
-            let policy = new.policy.as_ref().map(|policy| {
-                last_policy.as_ref().map_or_else(|| policy.clone(), |last| policy.succeeding(last))
-            });
-            let verifier = new.verifier.succeeding(&old.verifier);
-            Settings { verifier, policy, last_policy, budget: old.budget.clone(), ..new.clone() }
+        self.0.rcu(|old| InForce {
+            engine: new.engine().succeeding(&old.engine),
+            budget: old.budget.clone(),
         });
     }
 
-    fn of(settings: Settings) -> Self {
-        Self(Arc::new(ArcSwap::from_pointee(settings)))
+    fn engine(&self) -> Engine {
+        self.0.load().engine.clone()
     }
 
-    fn settings(&self) -> Settings {
-        Settings::clone(&self.0.load())
+    fn with(&self, engine: Engine) -> Self {
+        Self(Arc::new(ArcSwap::from_pointee(InForce {
+            engine,
+            budget: self.0.load().budget.clone(),
+        })))
+    }
+}
+
+impl From<Engine> for VerifyLayer {
+    fn from(engine: Engine) -> Self {
+        let (engine, budget) = (engine.usual_peer(incoming::peer), Budget::default());
+        Self(Arc::new(ArcSwap::from_pointee(InForce { engine, budget })))
     }
 }

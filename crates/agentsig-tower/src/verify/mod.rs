@@ -2,23 +2,22 @@ mod incoming;
 mod layer;
 mod outgoing;
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use agentsig_core::Verdict;
-use agentsig_core::internal::{Timer, report};
+use agentsig_policy::Decision;
+use agentsig_policy::internal::EngineExt;
 use http::{Method, Request, Response};
 use http_body::Body as HttpBody;
 use tower_layer::Layer;
 use tower_service::Service;
 
 use self::incoming::Incoming;
-use self::layer::Settings;
+use self::layer::InForce;
 pub use self::layer::VerifyLayer;
-use crate::future::Stamp;
+use crate::future::annotate;
 use crate::{Body, ResponseFuture};
 
 impl<S> Layer<S> for VerifyLayer {
@@ -52,29 +51,26 @@ where
     }
 
     fn call(&mut self, request: Request<ReqBody>) -> Self::Future {
-        let settings = self.layer.0.load();
-        let request = Incoming::new(request, settings.verifier.limits());
-        // Replacing the inner service with a clone gives back whatever `poll_ready` reserved.
-        let Some(mut verdict) = settings.verifier.verify_unsigned(&request.head) else {
-            self.inner = self.inner.clone();
-            let serving = serve(Arc::clone(&settings), self.inner.clone(), request);
-            return ResponseFuture::verifying(Box::pin(serving));
-        };
-        let mode = match &settings.policy {
-            Some(policy) => policy.apply_rules(&request.head, &mut verdict, settings.mode),
-            None => settings.mode,
-        };
-        if !verdict.passes(mode) {
-            self.inner = self.inner.clone();
-            return ResponseFuture::refused(verdict.refusal());
+        let in_force = self.layer.0.load();
+        let mut request = Incoming::new(request, in_force.engine.verifier().limits());
+        let decided = in_force.engine.decide_at_once(&mut request.head);
+        if let Some(Ok(verdict)) = decided {
+            return ResponseFuture::passed(self.inner.call(request.into_request()), verdict);
         }
-        let stamp = Stamp::new(Cow::Borrowed(&verdict), settings.asks);
-        ResponseFuture::passed(self.inner.call(request.admit(verdict)), stamp)
+        // Replacing the inner service with a clone gives back whatever `poll_ready` reserved.
+        self.inner = self.inner.clone();
+        match decided {
+            Some(Err(refusal)) => ResponseFuture::refused(refusal),
+            _ => {
+                let serving = serve(Arc::clone(&in_force), self.inner.clone(), request);
+                ResponseFuture::verifying(Box::pin(serving))
+            }
+        }
     }
 }
 
 async fn serve<S, ReqBody, ResBody>(
-    settings: Arc<Settings>,
+    in_force: Arc<InForce>,
     mut inner: S,
     mut request: Incoming<ReqBody>,
 ) -> Result<Response<Body<ResBody>>, S::Error>
@@ -83,34 +79,22 @@ where
     ReqBody: HttpBody<Error: Display + Send> + Send + 'static,
     ResBody: HttpBody<Error: Display>,
 {
-    let Settings { verifier, policy, budget, .. } = &*settings;
-    let timer = Timer::start();
-    let outer = request.head.extensions.get::<Verdict>().filter(|it| it.verifier().is(verifier));
-    let (mut verdict, is_ours) = match outer.cloned() {
-        Some(verdict) => (verdict, false),
-        None => (request.verify(verifier, budget).await, true),
+    let InForce { engine, budget } = &*in_force;
+    let is_nested = engine.is_nested(&request.head);
+    let (head, body) = request.parts(engine.verifier().limits(), budget);
+    let verdict = match engine.decide(head, body).await {
+        Decision::Pass(verdict) => verdict,
+        Decision::Refuse(refusal) => return Ok(refusal.map(Body::fixed)),
     };
-    let mode = match policy {
-        Some(policy) => policy.apply(&request.head, &mut verdict, settings.mode).await,
-        None => settings.mode,
-    };
-    if is_ours {
-        report(&verdict, timer);
-    }
-    if !verdict.passes(mode) {
-        return Ok(verdict.refusal().map(Body::fixed));
-    }
 
     poll_fn(|cx| inner.poll_ready(cx)).await?;
     let is_head = request.head.method == Method::HEAD;
-    let mut response = inner.call(request.admit(verdict.clone())).await?.map(Body::untouched);
-    if is_ours && verdict.signs_response() {
+    let mut response = inner.call(request.into_request()).await?.map(Body::untouched);
+    if !is_nested && verdict.signs_response() {
         let (mut head, mut body) = response.into_parts();
         outgoing::sign(&mut head, &mut body, is_head, &verdict, budget).await;
         response = Response::from_parts(head, body);
     }
-    if let Some(stamp) = Stamp::new(Cow::Owned(verdict), settings.asks) {
-        stamp.put_on(&mut response);
-    }
+    annotate(&mut response, verdict);
     Ok(response)
 }

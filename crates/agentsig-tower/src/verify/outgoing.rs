@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::pin::pin;
 
-use agentsig_core::internal::Sender;
+use agentsig_core::internal::{Sender, VerdictExt};
 use agentsig_core::resolve::Standing;
 use agentsig_core::{Limits, Verdict};
 use bytes::Bytes;

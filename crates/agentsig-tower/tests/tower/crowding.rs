@@ -8,7 +8,8 @@ use agentsig_core::keys::{KeySet, Secret};
 use agentsig_core::resolve::{KeyResolver, ResolveError, Source, Standing};
 use agentsig_core::{Limits, Mode, Reason, Verifier};
 use agentsig_schemes::aip::{Aip, AipSigner};
-use agentsig_schemes::web_bot_auth::{WebBotAuth, WebBotAuthSigner};
+use agentsig_schemes::httpsig::{HttpSig, HttpSigSigner, Party};
+use agentsig_schemes::web_bot_auth::{AgentPolicy, WebBotAuth, WebBotAuthSigner};
 use agentsig_tower::VerifyLayer;
 use axum::Router;
 use bytes::Bytes;
@@ -175,4 +176,44 @@ async fn those_who_only_claim_a_name_give_way_to_the_named_agent() {
 async fn so_do_stalled_copies_of_a_named_agents_signature() {
     assert_eq!(upload(&crowded(bot).await, bot()).await, 200);
     assert_eq!(upload(&crowded(bot).await, partner()).await, 200);
+}
+
+/// Has every key, after three seconds.
+#[derive(Clone)]
+struct Late;
+
+impl KeyResolver for Late {
+    fn serves(&self, _: Source) -> bool {
+        true
+    }
+
+    async fn directory(&self, url: &str, id: &str, at: Standing) -> Result<KeySet, ResolveError> {
+        sleep(Duration::from_secs(3)).await;
+        Keys.directory(url, id, at).await
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_lookup_of_an_agent_that_a_scheme_names_is_not_given_up() {
+    let mut limits = Limits::default();
+    limits.max_body_bytes = 8;
+    let verifier = Verifier::builder(SHOP)
+        .limits(limits)
+        .scheme(WebBotAuth::new(Late).agent(BOT, AgentPolicy::new()))
+        .scheme(HttpSig::new(Late).party(Party::fetched("acme", "https://acme.example/keys")));
+    let layer = VerifyLayer::new(verifier.build().unwrap());
+    let upload = || {
+        let mut request = post(Full::new(Bytes::from("more than is read ahead")));
+        *request.version_mut() = Version::HTTP_2;
+        request
+    };
+    let party = HttpSigSigner::new(key(), key().verifying_key().thumbprint().unwrap()).unwrap();
+    let cases = [
+        (sign(bot(), upload(), None).await, None),
+        (sign(party, upload(), Some(b"more")).await, Some(Reason::BodyTooLarge)),
+        (sign(agent("https://other.example"), upload(), None).await, Some(Reason::KeyUnavailable)),
+    ];
+    for (request, reason) in cases {
+        assert_eq!(outcome(&echo(&layer, request).await).1, reason);
+    }
 }

@@ -1,10 +1,14 @@
 //! The layers and the directory service, with real schemes.
 
+mod addresses;
 mod bodies;
 mod composition;
 mod crowding;
+mod deadlines;
 mod directory;
+mod escapes;
 mod headers;
+mod last_word;
 mod modes;
 mod nesting;
 mod paths;
@@ -19,3 +23,4 @@ mod routes;
 mod rules;
 mod sign;
 mod support;
+mod trials;

@@ -23,12 +23,20 @@ fn rules() -> VerifyLayer {
     let verifier = verifier(SHOP).build().unwrap();
     let policy = Policy::builder(&verifier)
         .rule(Rule::new("open").paths(["/static/*"]).mode(Mode::Observe))
-        .rule(Rule::new("guarded").paths(["/api/*", "/login"]).mode(Mode::Require));
+        .rule(
+            Rule::new("guarded")
+                .paths(["/api/*", "/login", "/**/*.pdf", "/p/*/buy"])
+                .mode(Mode::Require),
+        );
     VerifyLayer::new(verifier).mode(Mode::Optional).policy(policy.build().unwrap())
 }
 
 fn spelling(rng: &mut StdRng) -> String {
-    const ROUTES: [&[&str]; 7] = [
+    const ROUTES: [&[&str]; 11] = [
+        &["docs", "a.pdf"],
+        &["static", "..", "docs", "a.pdf"],
+        &["p", "1", "buy"],
+        &["p", "1", "x", "..", "buy"],
         &["api", "x"],
         &["login"],
         &["static", "..", "api", "x"],
@@ -61,6 +69,9 @@ fn spelling(rng: &mut StdRng) -> String {
         if rng.random_ratio(1, 10) {
             path += [";v=1", "%3Bv", "%3F", "%23", "%00"].choose(rng).unwrap();
         }
+    }
+    if rng.random_ratio(1, 8) {
+        path += ["%0a", "%0D%0A", "%250a", "%09", "%20", "%C2%85"].choose(rng).unwrap();
     }
     path
 }
@@ -95,7 +106,7 @@ async fn holds_for(name: &str, server: SocketAddr) {
 #[tokio::test]
 async fn with_axum() {
     let guarded = || routing::get(async || GUARDED);
-    let routes = ["/api", "/api/{*rest}", "/login"].into_iter();
+    let routes = ["/api", "/api/{*rest}", "/login", "/docs/a.pdf", "/p/{id}/buy"].into_iter();
     let app = routes.fold(Router::new(), |app, path| app.route(path, guarded()));
     holds_for("axum", serve(|_| app).await).await;
 }
@@ -129,17 +140,17 @@ fn free_addresses<const N: usize>() -> [SocketAddr; N] {
 
 /// A WSGI application, which gets the path decoded, and a file server, which normalises it too.
 fn python(folder: &Path, wsgi: SocketAddr, files: SocketAddr) -> Server {
-    std::fs::create_dir(folder.join("api")).unwrap();
-    for file in ["api/x", "login"] {
+    for file in ["api/x", "login", "docs/a.pdf", "p/1/buy"] {
+        std::fs::create_dir_all(folder.join(file).parent().unwrap()).unwrap();
         std::fs::write(folder.join(file), GUARDED).unwrap();
     }
     let program = format!(
         "
-import http.server, threading, wsgiref.simple_server
+import http.server, re, threading, wsgiref.simple_server
 def app(environ, start):
     start('200 OK', [])
     path = environ['PATH_INFO']
-    return [b'{GUARDED}' if path.startswith('/api/') or path in ('/api', '/login') else b'open']
+    return [b'{GUARDED}' if re.match('/(api/|(api|login|docs/.*[.]pdf|p/[^/]+/buy)$)', path) else b'open']
 files = http.server.HTTPServer(('127.0.0.1', {}), http.server.SimpleHTTPRequestHandler)
 threading.Thread(target=files.serve_forever).start()
 wsgiref.simple_server.make_server('127.0.0.1', {}, app).serve_forever()",
@@ -163,7 +174,7 @@ async fn with_nginx_and_python_alone_and_one_behind_the_other() {
         "daemon off; master_process off; pid nginx.pid; events {{}}
          http {{ access_log off; {}
            server {{ listen {nginx};
-             location ~* ^/(api(/|$)|login/?$) {{ return 200 '{GUARDED}'; }}
+             location ~* ^/(api(/|$)|login/?$|docs/.*[.]pdf$|p/[^/]+/buy$) {{ return 200 '{GUARDED}'; }}
              location / {{ return 200 open; }} }}
            server {{ listen {chain}; location / {{ proxy_pass http://{files}$uri; }} }} }}",
         temp.concat()

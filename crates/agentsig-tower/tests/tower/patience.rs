@@ -3,6 +3,7 @@
 use std::future::{pending, ready};
 use std::time::Duration;
 
+use agentsig_core::internal::VerifierExt;
 use agentsig_core::keys::{KeySet, SigningKey};
 use agentsig_core::resolve::{KeyResolver, Query, ResolveError, Source, Standing};
 use agentsig_core::{Reason, Verifier};

@@ -51,6 +51,34 @@ async fn the_first_rate_that_matches_counts_for_each_agent_or_for_all_together()
 }
 
 #[tokio::test]
+async fn continuing_rates_count_in_order_and_a_refusal_spends_none_after_it() {
+    let rates = |first: u32, second: u32, last: u32| {
+        rated(Mode::Require, |policy| {
+            policy
+                .rate(Rate::new(first, HOUR).agents([BOT]).continuing())
+                .rate(Rate::new(second, HOUR * 2).continuing())
+                .rate(Rate::new(last, HOUR * 24))
+                .rate(Rate::new(1, HOUR).paths(["/"]))
+        })
+    };
+    let layer = rates(2, 9, 9);
+    assert_eq!(admitted(&layer, BOT, "/").await, 2);
+    layer.replace(rates(99, 5, 9));
+    assert_eq!(admitted(&layer, BOT, "/").await, 3);
+    layer.replace(rates(99, 99, 9));
+    assert_eq!(admitted(&layer, BOT, "/").await, 4);
+}
+
+#[tokio::test]
+async fn a_request_that_could_be_for_every_route_spends_from_no_end_of_rates() {
+    let layer = rated(Mode::Require, |policy| {
+        (0..100).fold(policy, |policy, n| policy.rate(Rate::new(1, HOUR).paths([format!("/{n}")])))
+    });
+    assert_eq!(admitted(&layer, BOT, &format!("/%{}61", "25".repeat(200))).await, 0);
+    assert_eq!(admitted(&layer, BOT, "/7").await, 1);
+}
+
+#[tokio::test]
 async fn over_the_rate_is_a_429_that_says_when_and_is_no_challenge() {
     let layer = rated(Mode::Optional, |policy| policy.rate(Rate::new(1, HOUR).shared()));
     assert_eq!(admitted(&layer, BOT, "/").await, 1);
@@ -140,6 +168,8 @@ fn a_rate_that_cannot_be_counted_is_an_error() {
         (Rate::new(1, HOUR).burst(0), "burst"),
         (Rate::new(1, HOUR).burst(u32::MAX), "burst"),
         (Rate::new(1, HOUR).agents(["bot.example"]), "agents"),
+        (Rate::new(1, HOUR).agents([BOT]).by_address(), "agents"),
+        (Rate::new(1, HOUR).shared().by_address(), "shared"),
     ];
     for (rate, key) in cases {
         let error = Policy::builder(&verifier).rate(rate).build().unwrap_err().to_string();

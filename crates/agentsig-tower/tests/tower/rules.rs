@@ -2,9 +2,10 @@
 
 use agentsig_core::Reason::{BadSignature, InsufficientCoverage, NotAllowed};
 use agentsig_core::internal::UnseenBody;
+use agentsig_core::keys::SigningKey;
 use agentsig_core::resolve::Standing;
 use agentsig_core::{Mode, Part, Reason, Verdict};
-use agentsig_policy::{Policy, PolicyBuilder, Rule};
+use agentsig_policy::{CustomRefusal, Policy, PolicyBuilder, Rule};
 use agentsig_schemes::web_bot_auth::WebBotAuthSigner;
 use agentsig_tower::VerifyLayer;
 use bytes::Bytes;
@@ -94,6 +95,18 @@ async fn the_first_rule_that_matches_gives_the_mode_and_its_name() {
             (status, None, rule.into()),
             "{method} {target}"
         );
+    }
+}
+
+#[tokio::test]
+async fn white_space_that_a_server_overlooks_leads_to_the_same_rule() {
+    let ends = ["%0a", "%0d%0a", "%250A", "/%0a", "%0ax", "%09", "%20", "%1f", "%85", "%C2%A0"];
+    let ends = ends.into_iter().chain(["%E2%80%A8"]).map(|end| format!("/feed{end}"));
+    for path in ends.chain(["/fe%0aed", "/f%09eed", "/x%0a/feed"].map(String::from)) {
+        assert_eq!(judged(&site(), request("GET", &path)).await.0, 403, "{path}");
+    }
+    for path in ["/feed%20x", "/other%0a", "/feed%C3%A0"] {
+        assert_eq!(judged(&site(), request("GET", path)).await.0, 200, "{path}");
     }
 }
 
@@ -234,8 +247,8 @@ fn a_rule_that_cannot_mean_what_was_meant_is_an_error() {
     let rule = || Rule::new("r");
     let cases = [
         (rule().paths(["api/*"]), "must start with /"),
-        (rule().paths(["/api*"]), "only at its end"),
-        (rule().paths(["/a/*/b"]), "only at its end"),
+        (rule().paths(["/**.pdf"]), "only as a whole segment"),
+        (rule().paths(["*.pdf"]), "/**/"),
         (rule().paths(["/a?b"]), "has a query"),
         (rule().paths(["/a/../b"]), "read differently"),
         (rule().paths(["/a%2Fb"]), "read differently"),
@@ -245,6 +258,14 @@ fn a_rule_that_cannot_mean_what_was_meant_is_an_error() {
         (rule().hosts(["shop.example:443"]), "no scheme or port"),
         (rule().allow(["https://bot.example/*"]), "whole first label"),
         (rule().deny(["scraper.example"]), "did you mean"),
+        (rule().addresses(["10.0.0.0/33"]), "10.0.0.0/8"),
+        (rule().require_headers(["a b"]), "not a header"),
+        (rule().refusal(CustomRefusal::new().status(200)), "from 400 to 499"),
+        (rule().refusal(CustomRefusal::new().status(503)), "from 400 to 499"),
+        (rule().refusal(CustomRefusal::new().body(vec![0; 70_000])), "64 KiB"),
+        (rule().refusal(CustomRefusal::new().header("link", "a\r\nb: c")), "one line"),
+        (rule().refusal(CustomRefusal::new().header("Content-Length", "1")), "server sets it"),
+        (rule().refusal(CustomRefusal::new().header("agentsig-status", "200")), "agentsig sets"),
         (Rule::new("first"), "an earlier rule"),
         (Rule::new("a\nb"), "one line"),
     ];
@@ -274,4 +295,121 @@ fn what_can_never_match_is_a_warning() {
     ] {
         assert_eq!(warnings(rule), "");
     }
+}
+
+#[test]
+fn what_weakens_a_route_is_a_warning() {
+    let rule = |name| Rule::new(name);
+    let deny_pdfs = || rule("b").paths(["/**/*.pdf"]).deny([SCRAPER]);
+    let tenant = || rule("b").hosts(["a.shop.example"]).mode(Mode::Require);
+    let health = || rule("a").paths(["/healthz"]).mode(Mode::Observe);
+    let cases = [
+        (vec![rule("a").allow([BOT]).mode(Mode::Observe)], "trial = true"),
+        (vec![rule("a").mode(Mode::Observe).trial()], "reports nothing"),
+        (vec![rule("a").refuse_unlisted()], "there is no allow"),
+        (vec![tenant()], "health checks"),
+        (vec![health(), tenant()], ""),
+        (vec![rule("a").paths(["/docs/*"]), deny_pdfs()], r#"the earlier rule "a" matches"#),
+        (vec![rule("a").paths(["/docs/*"]).deny([SCRAPER]), deny_pdfs()], ""),
+        (vec![rule("a").paths(["/docs/*"]).allow([BOT]).mode(Mode::Require), deny_pdfs()], ""),
+        (vec![rule("a").paths(["/docs"]), deny_pdfs()], ""),
+        (vec![rule("a").trial(), rule("b").addresses(["10.0.0.0/8"]), rule("c")], ""),
+        (vec![rule("a").addresses(["10.0.0.0/8"]), rule("b").addresses(["10.1.0.0/16"])], "never"),
+        (vec![rule("a").paths(["/**/*.pdf"]), rule("b").paths(["/x/*/a*.pdf"])], "never"),
+    ];
+    for (rules, expected) in cases {
+        let policy = rules.into_iter().fold(builder(), PolicyBuilder::rule).build().unwrap();
+        let warnings: String = policy.warnings().collect();
+        assert!(
+            warnings.contains(expected) && warnings.is_empty() == expected.is_empty(),
+            "{expected}: {warnings}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn people_pass_and_unlisted_agents_do_not() {
+    let site = with(builder().rule(Rule::new("r").allow([BOT]).refuse_unlisted()));
+    let claiming = |agents: &[&str], key: SigningKey| {
+        let mut request = get("/");
+        for (label, agent) in ["a", "b"].into_iter().zip(agents) {
+            sign_by_hand(&mut request, label, agent, &key, &[], 0);
+        }
+        request
+    };
+    let cases = [
+        (get("/"), 200, None),
+        (claiming(&[BOT], key()), 200, None),
+        (claiming(&[OTHER, BOT], key()), 200, None),
+        (claiming(&[OTHER], key()), 403, Some(NotAllowed)),
+        (claiming(&[OTHER], SigningKey::generate()), 403, Some(NotAllowed)),
+        (claiming(&[BOT], SigningKey::generate()), 403, Some(NotAllowed)),
+    ];
+    for (request, status, reason) in cases {
+        assert_eq!(judged(&site, request).await, (status, reason, "r".into()));
+    }
+}
+
+#[tokio::test]
+async fn a_listed_agent_that_cannot_be_checked_is_told_to_try_again() {
+    let verifier =
+        crate::deadlines::impatient(verifier(SHOP).nonce_store(crate::deadlines::Silent));
+    let policy = Policy::builder(&verifier).rule(Rule::new("r").allow([BOT]).refuse_unlisted());
+    let site = VerifyLayer::new(verifier).mode(Mode::Optional).policy(policy.build().unwrap());
+    for (agent, status) in [(BOT, 503), (OTHER, 403)] {
+        assert_eq!(judged(&site, by(agent, get("/")).await).await.0, status);
+    }
+}
+
+#[tokio::test]
+async fn a_required_header_is_covered_or_absent_in_every_spelling() {
+    let site = with(builder().rule(Rule::new("r").require_headers(["X-Tenant", "cookie"])));
+    let cases = [
+        (&[][..], &[][..], 200),
+        (&["x-tenant"], &["x-tenant"], 200),
+        (&["x-tenant"], &[], 403),
+        (&["x_tenant"], &[], 403),
+        (&["x-tenant", "cookie"], &["x-tenant"], 403),
+    ];
+    for (sent, covered, status) in cases {
+        let mut request = get("/");
+        sent.iter().for_each(|&name| _ = request.headers_mut().insert(name, 1.into()));
+        sign_by_hand(&mut request, "a", BOT, &key(), covered, 0);
+        let response = echo(&site, request).await;
+        assert_eq!(response.status(), status, "{sent:?} {covered:?}");
+        if status == 403 && sent != ["x_tenant"] {
+            let asked = response.headers()["accept-signature"].to_str().unwrap();
+            let is_asked = |name: &str| asked.contains(&format!("{name:?}"));
+            assert!(
+                ["x-tenant", "cookie"].iter().all(|it| is_asked(it) == sent.contains(it)),
+                "{asked}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_has_the_words_of_its_rule_or_else_of_the_policy() {
+    let licence = CustomRefusal::new().status(402).body("Write to us.").header("link", "</terms>");
+    let strict = |name: &str| Rule::new(name).paths([format!("/{name}")]).mode(Mode::Require);
+    let policy = builder().deny([SCRAPER]).refusal(CustomRefusal::new().status(451));
+    let site = with(policy.rule(strict("a").allow([BOT]).refusal(licence)).rule(strict("b")));
+    for request in [get("/a"), by(OTHER, get("/a")).await, by(SCRAPER, get("/a")).await] {
+        let response = echo(&site, request).await;
+        let header = |name| response.headers()[name].to_str().unwrap().to_owned();
+        let headers = ["link", "content-type", "cache-control"].map(header);
+        assert_eq!(headers, ["</terms>", "text/plain; charset=utf-8", "no-store"]);
+        assert_eq!(
+            (response.status().as_u16(), text(response).await),
+            (402, "Write to us.".into())
+        );
+    }
+    assert!(echo(&site, get("/a")).await.headers().contains_key("accept-signature"));
+    assert_eq!(text(echo(&site, request("HEAD", "/a")).await).await, "");
+    for request in [get("/b"), by(SCRAPER, get("/")).await] {
+        assert!(text(echo(&site, request).await).await.contains(r#""status":451"#));
+    }
+    let mut forged = by(BOT, get("/")).await;
+    *forged.uri_mut() = get("/a").uri().clone();
+    assert_eq!(judged(&site, forged).await, (403, Some(BadSignature), "a".into()));
 }

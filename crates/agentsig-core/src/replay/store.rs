@@ -1,16 +1,10 @@
-//! Replay protection: the record of which signatures have been used.
-
-mod any;
-mod memory;
-mod quota;
+//! What a store of nonces must do.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
-pub use self::any::AnyNonceStore;
-pub use self::memory::MemoryNonceStore;
 use crate::resolve::Standing;
 use crate::{BoxError, UnixTime};
 
@@ -22,7 +16,7 @@ use crate::{BoxError, UnixTime};
 ///   same [`key`](Nonce::key), on any node, exactly one answers [`Freshness::New`].
 /// - A record must last for at least its [`ttl`](Nonce::ttl). Never evict a live one to make room.
 /// - When full, unreachable or unsure, return an error, and soon. The request then fails with
-///   `nonce_store_unavailable`.
+///   `nonce_store_unavailable`, as it does after [`extension_timeout`](crate::Limits::extension_timeout).
 pub trait NonceStore: Send + Sync + 'static {
     /// Records `nonce`, and says whether it was new. Its signature has been verified.
     fn record(&self, nonce: &Nonce<'_>)

@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 use siphasher::sip128::SipHasher13;
 
 use super::quota::{Full, NAMED, Owner, Quotas};
-use super::{Freshness, Nonce, NonceStore};
+use super::store::{Freshness, Nonce, NonceStore};
 use crate::resolve::Standing;
 use crate::{BoxError, UnixTime};
 
@@ -59,7 +59,10 @@ struct Record {
 enum Refused {
     #[error(transparent)]
     Full(#[from] Full),
-    #[error("the clock has gone back, to a time whose nonces are no longer on record")]
+    #[error(
+        "this machine's clock has gone back, to a time whose nonces are no longer on record; \
+         wait until it has caught up, or restart"
+    )]
     ClockWentBack,
 }
 

@@ -1,9 +1,12 @@
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::{Freshness, MemoryNonceStore, Nonce, NonceStore};
+use super::memory::MemoryNonceStore;
+use super::store::{Freshness, Nonce, NonceStore};
+use crate::deadline::{no_answer, within};
 use crate::error::describe;
-use crate::{BoxError, BoxFuture, Failure, Reason};
+use crate::{BoxError, BoxFuture, Failure, Limits, Reason};
 
 /// Any [`NonceStore`], for when the store is chosen at run time. Clones share it. The default is a
 /// new [`MemoryNonceStore`].
@@ -21,15 +24,26 @@ impl AnyNonceStore {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
-    /// Records `nonce`. Unless it is new, that fails as `replayed` or `nonce_store_unavailable`.
+    /// Records `nonce`. Unless it is new, that fails as `replayed` or `nonce_store_unavailable`. A
+    /// store of your own has the default [`extension_timeout`](Limits::extension_timeout) to answer.
     pub async fn spend(&self, nonce: &Nonce<'_>) -> Result<(), Failure> {
-        match self.0.record_boxed(nonce).await {
-            Ok(Freshness::New) => Ok(()),
-            Ok(Freshness::Replayed) => {
-                Err(Failure::new(Reason::Replayed, "the nonce has been used before"))
+        self.spend_within(Limits::default().extension_timeout, nonce).await
+    }
+
+    pub(super) async fn spend_within(
+        &self,
+        timeout: Duration,
+        nonce: &Nonce<'_>,
+    ) -> Result<(), Failure> {
+        let cause = match within(timeout, self.0.record_boxed(nonce)).await {
+            Some(Ok(Freshness::New)) => return Ok(()),
+            Some(Ok(Freshness::Replayed)) => {
+                return Err(Failure::new(Reason::Replayed, "the nonce has been used before"));
             }
-            Err(error) => Err(Failure::new(Reason::NonceStoreUnavailable, describe(&*error))),
-        }
+            Some(Err(error)) => describe(&*error),
+            None => no_answer("the nonce store", timeout),
+        };
+        Err(Failure::new(Reason::NonceStoreUnavailable, cause))
     }
 }
 
