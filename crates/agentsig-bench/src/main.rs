@@ -8,6 +8,7 @@ mod layer;
 mod load;
 mod loopback;
 mod peers;
+mod policy;
 mod process;
 mod proxy;
 mod report;
@@ -25,13 +26,14 @@ use anyhow::{Result, ensure};
 const USAGE: &str = "\
 usage: agentsig-bench [--check]     compare with the peers; --check exits 1 if a target is missed
        agentsig-bench router        the layer on an axum router, with rules and without
+       agentsig-bench policy        many rules, origins, parties, reloads and addresses
        agentsig-bench http          requests per second over loopback; needs redis-server
        agentsig-bench proxy         the proxy and forward auth beside nginx; needs nginx and wrk
        agentsig-bench run           the signing proxy; needs curl
        agentsig-bench load [PART]   the load run, or one part of it; needs redis-server and the command
        agentsig-bench profile CASE  run one case alone, for a profiler
 
-router, proxy, run and load exit 1 if a target is missed.";
+router, policy, proxy, run and load exit 1 if a target is missed.";
 
 fn main() -> Result<ExitCode> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
@@ -40,6 +42,7 @@ fn main() -> Result<ExitCode> {
         [] => &|| targets::run().map(|_| true),
         ["--check"] => &targets::run,
         ["router"] => &router::run,
+        ["policy"] => &policy::run,
         ["proxy"] => &proxy::run,
         ["run"] => &signing::run,
         ["http"] => &|| loopback::run().map(|()| true),
