@@ -22,8 +22,8 @@ use crate::site::Site;
 const MAX_CONNECTIONS: usize = 4096;
 /// What the proxy needs for that many.
 const FILES: u64 = 10_752;
-/// As docs/security.md states it: `max_unread_bytes`, and 48 KiB for each connection.
-const BUDGET: usize = (128 << 20) + MAX_CONNECTIONS * (48 << 10);
+/// As docs/security.md states it: `max_unread_bytes`, and 64 KiB for each connection.
+const BUDGET: usize = (128 << 20) + MAX_CONNECTIONS * (64 << 10);
 const NAMED_REQUESTS: usize = 20;
 /// Less than any of the proxy's timeouts, which would make room too.
 const NAMED_WAIT: Duration = Duration::from_secs(20);
@@ -42,7 +42,8 @@ pub(super) fn run(site: &Site, card: &mut Scorecard) -> Result<()> {
     let get = [&http1("GET /file HTTP/1.1", 0)[..], b"\r\n"].concat();
     let put = "PUT /wait HTTP/1.1\r\nContent-Length: 9999999\r\nHost: a\r\n\r\n";
     let compressed = [PREFACE, &frame(1, 0, 1, &[0x90; 1000])].concat();
-    let cases: [(&str, &[Vec<u8>]); 9] = [
+    let no_window = frame(4, 0, 0, &[0, 4, 0, 0, 0, 0]);
+    let cases: [(&str, &[Vec<u8>]); 10] = [
         ("HTTP/1.1, silent", &[Vec::new()]),
         ("HTTP/1.1, an unfinished head", &[http1("GET / HTTP/1.1", 60_000)]),
         ("HTTP/1.1, an unfinished body", &[[put.as_bytes(), &[0; 400_000]].concat()]),
@@ -51,6 +52,10 @@ pub(super) fn run(site: &Site, card: &mut Scorecard) -> Result<()> {
         ("HTTP/2, 100 unfinished bodies", &[http2("PUT", "/wait", 100)]),
         ("HTTP/2, an unread response", &[http2("GET", "/file", 1)]),
         ("HTTP/2, 100 unread responses", &[http2("GET", "/file", 100)]),
+        (
+            "HTTP/2, 100 responses with no window",
+            &[[http2("GET", "/file", 100), no_window].concat()],
+        ),
         // The most connections on both sides, while a few fill the budget.
         ("HTTP/2, a request that waits, or 100", &{
             let mut mixed = vec![http2("GET", "/wait", 1); 31];
