@@ -5,9 +5,9 @@ use std::time::Duration;
 use agentsig_core::ConfigError;
 use tokio::sync::Semaphore;
 
+use crate::background::OwnThread;
 use crate::error::ConnectError;
-use crate::home::Home;
-use crate::servers::{Servers, Usage};
+use crate::servers::{Servers, StoreOptions};
 use crate::store::{RedisNonceStore, Store};
 use crate::target::Target;
 use crate::tls;
@@ -38,7 +38,7 @@ pub struct RedisNonceStoreBuilder {
     clock_margin: Duration,
     max_in_flight: usize,
     reserve_percent: u8,
-    tls: tls::Settings,
+    tls: tls::TlsOptions,
 }
 
 impl RedisNonceStore {
@@ -71,7 +71,7 @@ impl RedisNonceStoreBuilder {
             clock_margin: Duration::from_secs(30),
             max_in_flight: 10_000,
             reserve_percent: 25,
-            tls: tls::Settings::default(),
+            tls: tls::TlsOptions::default(),
         }
     }
 
@@ -147,7 +147,7 @@ impl RedisNonceStoreBuilder {
     /// For TLS, aws-lc becomes the process's default rustls provider unless one is installed already.
     pub async fn connect(self) -> Result<RedisNonceStore, ConnectError> {
         self.check()?;
-        let (home, servers) = Home::settle(self.servers()?).await?;
+        let (thread, servers) = OwnThread::start(self.servers()?).await?;
         let slots = || Semaphore::new(self.max_in_flight.min(Semaphore::MAX_PERMITS));
         Ok(RedisNonceStore(Arc::new(Store {
             servers: servers?,
@@ -157,7 +157,7 @@ impl RedisNonceStoreBuilder {
             reserve_percent: self.reserve_percent,
             named: slots(),
             strangers: slots(),
-            _home: home,
+            _thread: thread,
         })))
     }
 
@@ -190,7 +190,7 @@ impl RedisNonceStoreBuilder {
         let (namespace, reserve_percent) = (self.namespace.clone(), self.reserve_percent);
         let cluster = self.cluster;
         Ok(async move {
-            let usage = Usage { namespace: &namespace, reserve_percent };
+            let usage = StoreOptions { namespace: &namespace, reserve_percent };
             match (&nodes[..], sentinels) {
                 ([primary], Some(sentinels)) => {
                     Servers::sentinel(primary.clone(), sentinels, usage).await

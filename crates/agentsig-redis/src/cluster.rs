@@ -16,8 +16,8 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 
+use crate::background::survive;
 use crate::error::{ConnectError, RecordError};
-use crate::home::survive;
 use crate::link::Link;
 use crate::replies::{self, Node, redirect};
 use crate::request::Request;
@@ -30,11 +30,11 @@ const MAX_REDIRECTS: usize = 3;
 const REFRESH_PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Cluster {
-    shared: Arc<Shared>,
+    shared: Arc<Routing>,
     refresher: JoinHandle<()>,
 }
 
-struct Shared {
+struct Routing {
     routes: Mutex<Routes>,
     stale: Notify,
 }
@@ -59,7 +59,7 @@ impl Cluster {
         let mut routes =
             Routes { owners: Vec::new(), links: HashMap::new(), runtime: Handle::current() };
         routes.follow(&layout);
-        let shared = Arc::new(Shared { routes: routes.into(), stale: Notify::new() });
+        let shared = Arc::new(Routing { routes: routes.into(), stale: Notify::new() });
         Self { refresher: tokio::spawn(Arc::clone(&shared).refresh(seeds, layout)), shared }
     }
 
@@ -114,7 +114,7 @@ impl Drop for Cluster {
     }
 }
 
-impl Shared {
+impl Routing {
     async fn refresh(self: Arc<Self>, seeds: Vec<Target>, mut layout: Layout) {
         loop {
             self.stale.notified().await;

@@ -108,11 +108,11 @@
 //! | A cluster | also `+cluster\|slots +asking` |
 //! | On a sentinel | `+ping +sentinel\|master +sentinel\|get-master-addr-by-name` |
 
+mod background;
 mod builder;
 mod checks;
 mod cluster;
 mod error;
-mod home;
 mod link;
 mod rates;
 mod replies;

@@ -17,10 +17,10 @@ use tokio::task::JoinHandle;
 use tokio::task::coop::unconstrained;
 use tokio::time::{sleep, timeout};
 
+use crate::background::survive;
 use crate::error::{ConnectError, RecordError};
-use crate::home::survive;
 use crate::request::Request;
-use crate::reserve::Share;
+use crate::reserve::StrangersShare;
 use crate::target::Target;
 
 const MIN_PAUSE: Duration = Duration::from_millis(50);
@@ -28,7 +28,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Link {
     pub(crate) target: Target,
-    pub(crate) strangers: Share,
+    pub(crate) strangers: StrangersShare,
     /// `None` until the first attempt to connect has ended.
     state: watch::Receiver<Option<State>>,
     keeper: JoinHandle<()>,
@@ -50,7 +50,7 @@ impl Link {
         Self {
             keeper: tokio::spawn(keep(target.clone(), publish)),
             target,
-            strangers: Share::new(),
+            strangers: StrangersShare::new(),
             state,
         }
     }

@@ -17,27 +17,27 @@ const STORES: u64 = 16;
 /// How long a server that was too full is taken to be so.
 const FULL_FOR: Duration = Duration::from_millis(250);
 
-pub(crate) struct Share {
+pub(crate) struct StrangersShare {
     window: Semaphore,
-    gauge: Mutex<Gauge>,
+    reading: Mutex<MemoryReading>,
 }
 
 /// What the last reading of the server's memory allows.
-enum Gauge {
+enum MemoryReading {
     /// This many writes, and then another reading.
     Writes(u64),
     Full(Instant),
 }
 
-impl Share {
+impl StrangersShare {
     pub(crate) fn new() -> Self {
-        Self { window: Semaphore::new(WINDOW), gauge: Mutex::new(Gauge::Writes(0)) }
+        Self { window: Semaphore::new(WINDOW), reading: Mutex::new(MemoryReading::Writes(0)) }
     }
 
     /// Starts from a reading that was taken anyway.
     pub(crate) async fn prime(&self, memory: Option<&InfoDict>, reserve_percent: u8) {
         warn_if_full(memory, reserve_percent);
-        *self.gauge.lock().await = Gauge::read(memory, reserve_percent);
+        *self.reading.lock().await = MemoryReading::read(memory, reserve_percent);
     }
 
     /// Waits for a stranger's turn to write. `memory` gives `INFO memory`, if the server tells it.
@@ -51,17 +51,17 @@ impl Share {
             return Ok(turn);
         }
         // Held during a reading, so that there is one at a time and no write gets ahead of it.
-        let mut gauge = self.gauge.lock().await;
-        let is_due = match *gauge {
-            Gauge::Writes(left) => left == 0,
-            Gauge::Full(since) => since.elapsed() >= FULL_FOR,
+        let mut reading = self.reading.lock().await;
+        let is_due = match *reading {
+            MemoryReading::Writes(left) => left == 0,
+            MemoryReading::Full(since) => since.elapsed() >= FULL_FOR,
         };
         if is_due {
-            *gauge = Gauge::read(memory.await?.as_ref(), reserve_percent);
+            *reading = MemoryReading::read(memory.await?.as_ref(), reserve_percent);
         }
-        match &mut *gauge {
-            Gauge::Writes(left) => *left -= 1,
-            Gauge::Full(_) => return Err(RecordError::Reserved),
+        match &mut *reading {
+            MemoryReading::Writes(left) => *left -= 1,
+            MemoryReading::Full(_) => return Err(RecordError::Reserved),
         }
         Ok(turn)
     }
@@ -69,14 +69,16 @@ impl Share {
 
 /// A Redis that other programs have filled would otherwise start in silence and refuse strangers.
 pub(crate) fn warn_if_full(memory: Option<&InfoDict>, reserve_percent: u8) {
-    if reserve_percent > 0 && matches!(Gauge::read(memory, reserve_percent), Gauge::Full(_)) {
+    if reserve_percent > 0
+        && matches!(MemoryReading::read(memory, reserve_percent), MemoryReading::Full(_))
+    {
         tracing::warn!(
             "Redis is so full that only named agents will pass; raise maxmemory, or set reserve_percent to 0"
         );
     }
 }
 
-impl Gauge {
+impl MemoryReading {
     fn read(memory: Option<&InfoDict>, reserve_percent: u8) -> Self {
         let Some((used, limit)) = memory.and_then(usage) else {
             return Self::Writes(WINDOW as u64);

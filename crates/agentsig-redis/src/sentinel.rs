@@ -14,8 +14,8 @@ use redis::Value;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 
+use crate::background::survive;
 use crate::error::{ConnectError, RecordError};
-use crate::home::survive;
 use crate::link::Link;
 use crate::replies;
 use crate::request::Request;
@@ -37,14 +37,14 @@ pub(crate) struct Sentinels {
 }
 
 /// One sentinel's answer. Each failover has a higher epoch than the last.
-pub(crate) struct Report {
+pub(crate) struct SentinelReport {
     pub(crate) primary: Target,
     epoch: u64,
     /// Whether every sentinel answered, so that none can know of a later failover.
     is_latest: bool,
 }
 
-impl Report {
+impl SentinelReport {
     /// An older view counts only if ours leads nowhere and no sentinel still has it, as when they are
     /// set up anew. Otherwise it is that of a part of the network that was cut off, whose primary
     /// lacks the nonces since.
@@ -54,7 +54,7 @@ impl Report {
 }
 
 impl Primary {
-    pub(crate) fn new(sentinels: Sentinels, report: &Report, link: Link) -> Self {
+    pub(crate) fn new(sentinels: Sentinels, report: &SentinelReport, link: Link) -> Self {
         let (publish, link) = watch::channel(Arc::new(link));
         let failing = Arc::new(AtomicBool::new(false));
         let follower = tokio::spawn(sentinels.follow(report.epoch, publish, failing.clone()));
@@ -88,18 +88,18 @@ impl Sentinels {
     }
 
     /// The most recent report, since a sentinel that is cut off names an old primary.
-    pub(crate) async fn ask(&self) -> Result<Report, ConnectError> {
+    pub(crate) async fn ask(&self) -> Result<SentinelReport, ConnectError> {
         let ask = async |link| self.ask_one(link).await.map_err(|it| link.target.unavailable(it));
         let reports = join_all(self.links.iter().map(ask)).await;
         let none = || Err(ConfigError::new("sentinels needs at least one URL").into());
         // The first of equals, so that the choice is steady.
-        let rank = |report: &Result<Report, _>| report.as_ref().ok().map(|it| it.epoch);
+        let rank = |report: &Result<SentinelReport, _>| report.as_ref().ok().map(|it| it.epoch);
         let is_latest = reports.iter().all(Result::is_ok);
         let report = reports.into_iter().rev().max_by_key(rank).unwrap_or_else(none)?;
-        Ok(Report { is_latest, ..report })
+        Ok(SentinelReport { is_latest, ..report })
     }
 
-    async fn ask_one(&self, sentinel: &Link) -> Result<Report, BoxError> {
+    async fn ask_one(&self, sentinel: &Link) -> Result<SentinelReport, BoxError> {
         let name = self.primary.host();
         let ask = async |what| {
             let timeout = sentinel.target.timeout();
@@ -120,7 +120,7 @@ impl Sentinels {
         let (host, port) = replies::primary(address)?.ok_or_else(|| {
             format!("this sentinel knows no primary named {name:?}, the host in the Redis URL")
         })?;
-        Ok(Report { primary: self.primary.peer(&host, port), epoch, is_latest: false })
+        Ok(SentinelReport { primary: self.primary.peer(&host, port), epoch, is_latest: false })
     }
 
     async fn follow(
@@ -138,7 +138,8 @@ impl Sentinels {
     async fn poll(&self, epoch: &mut u64, link: &watch::Sender<Arc<Link>>, failing: &AtomicBool) {
         // If none answers, their links say so, and the last primary stays in use.
         let Ok(report) = self.ask().await else { return };
-        if !Report::replaces(report.epoch, report.is_latest, *epoch, failing.load(Relaxed)) {
+        if !SentinelReport::replaces(report.epoch, report.is_latest, *epoch, failing.load(Relaxed))
+        {
             return;
         }
         *epoch = report.epoch;
@@ -160,9 +161,9 @@ mod tests {
 
     #[test]
     fn a_replaced_primary_is_not_returned_to_while_a_sentinel_is_silent() {
-        assert!(!Report::replaces(1, false, 2, true));
-        assert!(!Report::replaces(1, true, 2, false));
-        assert!(Report::replaces(1, true, 2, true));
-        assert!(Report::replaces(3, false, 2, false));
+        assert!(!SentinelReport::replaces(1, false, 2, true));
+        assert!(!SentinelReport::replaces(1, true, 2, false));
+        assert!(SentinelReport::replaces(1, true, 2, true));
+        assert!(SentinelReport::replaces(3, false, 2, false));
     }
 }

@@ -21,20 +21,23 @@ pub(crate) enum Servers {
 
 /// How the servers will be used.
 #[derive(Clone, Copy)]
-pub(crate) struct Usage<'a> {
+pub(crate) struct StoreOptions<'a> {
     pub(crate) namespace: &'a str,
     pub(crate) reserve_percent: u8,
 }
 
 impl Servers {
-    pub(crate) async fn single(server: Target, usage: Usage<'_>) -> Result<Self, ConnectError> {
+    pub(crate) async fn single(
+        server: Target,
+        usage: StoreOptions<'_>,
+    ) -> Result<Self, ConnectError> {
         Ok(Self::Single(Box::new(checked_link(server, usage).await?)))
     }
 
     pub(crate) async fn sentinel(
         primary: Target,
         sentinels: Vec<Target>,
-        usage: Usage<'_>,
+        usage: StoreOptions<'_>,
     ) -> Result<Self, ConnectError> {
         let sentinels = Sentinels::new(sentinels, primary);
         let report = sentinels.ask().await?;
@@ -44,7 +47,7 @@ impl Servers {
 
     pub(crate) async fn cluster(
         seeds: Vec<Target>,
-        usage: Usage<'_>,
+        usage: StoreOptions<'_>,
     ) -> Result<Self, ConnectError> {
         let layout = Layout::discover(&seeds).await?;
         let nodes = layout.nodes.clone();
@@ -90,7 +93,7 @@ impl Servers {
     }
 }
 
-async fn checked_link(server: Target, usage: Usage<'_>) -> Result<Link, ConnectError> {
+async fn checked_link(server: Target, usage: StoreOptions<'_>) -> Result<Link, ConnectError> {
     let connection = server.connect().await?;
     checks::writable(&server, &connection, usage.namespace, None).await?;
     let memory = checks::memory(&server, &connection).await;

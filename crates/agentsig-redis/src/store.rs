@@ -9,8 +9,8 @@ use agentsig_core::resolve::Standing;
 use redis::Value;
 use tokio::sync::Semaphore;
 
+use crate::background::OwnThread;
 use crate::error::RecordError;
-use crate::home::Home;
 use crate::request::Request;
 use crate::servers::Servers;
 
@@ -31,7 +31,7 @@ pub(crate) struct Store {
     /// Room for commands in flight, by standing.
     pub(crate) named: Semaphore,
     pub(crate) strangers: Semaphore,
-    pub(crate) _home: Home,
+    pub(crate) _thread: OwnThread,
 }
 
 impl NonceStore for RedisNonceStore {

@@ -11,13 +11,13 @@ use rustls::sign::CertifiedKey;
 use zeroize::Zeroizing;
 
 #[derive(Default)]
-pub(crate) struct Settings {
+pub(crate) struct TlsOptions {
     pub(crate) extra_cas: Vec<Vec<u8>>,
     /// A chain of certificates, and its key.
     pub(crate) identity: Option<(Vec<u8>, Zeroizing<Vec<u8>>)>,
 }
 
-impl Settings {
+impl TlsOptions {
     /// Readies rustls, and gives what differs from the redis crate's defaults, if anything does.
     pub(crate) fn prepare(&self) -> Result<Option<TlsCertificates>, ConfigError> {
         // The redis crate uses the process's default, and would panic if two providers were compiled

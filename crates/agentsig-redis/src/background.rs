@@ -1,4 +1,4 @@
-//! The runtime that drives the store's connections.
+//! Where the tasks that drive the store's connections run, and what keeps them going.
 
 use std::panic::AssertUnwindSafe;
 
@@ -15,14 +15,14 @@ pub(crate) async fn survive(round: impl Future<Output = ()>) {
 }
 
 /// Keeps the store's own thread running, if it has one.
-pub(crate) struct Home {
+pub(crate) struct OwnThread {
     _stop: Option<oneshot::Sender<()>>,
 }
 
-impl Home {
+impl OwnThread {
     /// Runs `connect` where the tasks that it spawns will go on running. A current-thread runtime
     /// stands still unless someone blocks on it, which would fail the requests of every other.
-    pub(crate) async fn settle<T: Send + 'static>(
+    pub(crate) async fn start<T: Send + 'static>(
         connect: impl Future<Output = T> + Send + 'static,
     ) -> Result<(Self, T), ConfigError> {
         if Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread {
