@@ -24,7 +24,7 @@ const MAX_FIELD_BYTES: usize = 1024;
 
 /// Where every server's responses are accounted for.
 #[derive(Clone)]
-pub(crate) struct Journal {
+pub(crate) struct LogWriter {
     queue: LineQueue,
     status: Option<Arc<Status>>,
 }
@@ -32,7 +32,7 @@ pub(crate) struct Journal {
 /// One server's way to account for its responses.
 #[derive(Clone)]
 pub struct AccessLog {
-    journal: Journal,
+    writer: LogWriter,
     role: Role,
     format: LogFormat,
 }
@@ -72,13 +72,13 @@ impl Entry {
     }
 }
 
-impl Journal {
+impl LogWriter {
     pub(crate) fn start(status: Option<Arc<Status>>) -> Self {
         Self { queue: LineQueue::start(io::stdout()), status }
     }
 
     pub(crate) fn log(&self, role: Role, format: LogFormat) -> AccessLog {
-        AccessLog { journal: self.clone(), role, format }
+        AccessLog { writer: self.clone(), role, format }
     }
 
     /// Waits a moment for the lines so far to be written.
@@ -106,7 +106,7 @@ impl AccessLog {
     pub fn record<B>(&self, entry: Entry, response: &Response<B>) {
         let verdict = response.extensions().get::<Verdict>();
         // Without the admin listener there is no status page, and nobody records metrics.
-        if let Some(page) = &self.journal.status {
+        if let Some(page) = &self.writer.status {
             let status = response.status().as_str().to_owned();
             metrics::counter!(self.role.responses_metric(), "status" => status).increment(1);
             if entry.examined {
@@ -154,7 +154,7 @@ impl AccessLog {
         };
         line.text("trial", list(Trial::name).as_deref());
         line.text("trial_reason", list(|trial| trial.code()).as_deref());
-        if !self.journal.queue.push(line.finish()) {
+        if !self.writer.queue.push(line.finish()) {
             metrics::counter!("agentsig_proxy_log_lines_dropped_total").increment(1);
         }
     }

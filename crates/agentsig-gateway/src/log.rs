@@ -71,7 +71,7 @@ fn count_dropped() {
 }
 
 /// From now on nothing waits for stderr, and the library's warnings and any panic go there too.
-pub fn start(is_json: bool) -> Started {
+pub fn start(is_json: bool) -> FlushOnDrop {
     STDERR.get_or_init(|| {
         // hickory warns of whatever a stranger's zone does wrong, and quotes whole responses. The
         // verdict's detail has the cause.
@@ -89,14 +89,14 @@ pub fn start(is_json: bool) -> Started {
         }));
         Stderr { queue: LineQueue::start(io::stderr()), is_json }
     });
-    Started(())
+    FlushOnDrop(())
 }
 
 /// When it is dropped, it waits a moment for the lines so far to be written.
 #[must_use]
-pub struct Started(());
+pub struct FlushOnDrop(());
 
-impl Drop for Started {
+impl Drop for FlushOnDrop {
     fn drop(&mut self) {
         STDERR.get().inspect(|stderr| stderr.queue.flush());
     }

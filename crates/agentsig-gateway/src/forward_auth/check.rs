@@ -13,7 +13,7 @@ use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderValue, Method, Uri};
 use percent_encoding::percent_encode_byte;
 
-use super::convention::{Convention, Fact, names};
+use super::convention::{Convention, GatewayHeader, names};
 
 /// Envoy never passes on a caller's copy of this.
 const PARTIAL_BODY: &str = "x-envoy-auth-partial-body";
@@ -74,9 +74,9 @@ pub(super) fn rebuild(
 fn only<'h>(
     gateway: Gateway,
     headers: &'h HeaderMap,
-    fact: &Fact,
+    fact: &GatewayHeader,
 ) -> Result<Cow<'h, str>, Unclear> {
-    let Fact { name, sent_by } = fact;
+    let GatewayHeader { name, sent_by } = fact;
     let mut lines = headers.get_all(name).iter();
     let fault = match (lines.next(), lines.next()) {
         (Some(line), None) => return Ok(text(line.as_bytes())),

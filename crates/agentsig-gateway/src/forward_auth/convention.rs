@@ -4,7 +4,7 @@ use agentsig_config::internal::Gateway;
 use http::HeaderName;
 
 /// A header that a gateway adds to its check.
-pub(super) struct Fact {
+pub(super) struct GatewayHeader {
     pub(super) name: HeaderName,
     /// As in the files of `examples/gateways`.
     pub(super) sent_by: &'static str,
@@ -12,13 +12,13 @@ pub(super) struct Fact {
 
 pub(super) enum Convention {
     Url {
-        method: Fact,
-        url: Fact,
+        method: GatewayHeader,
+        url: GatewayHeader,
     },
     Forwarded {
-        method: Fact,
-        host: Fact,
-        target: Fact,
+        method: GatewayHeader,
+        host: GatewayHeader,
+        target: GatewayHeader,
     },
     /// The check has the request's own method, host and target.
     Mirror,
@@ -26,7 +26,7 @@ pub(super) enum Convention {
 
 impl Convention {
     pub(super) fn of(gateway: Gateway) -> Self {
-        let fact = |name, sent_by| Fact { name, sent_by };
+        let fact = |name, sent_by| GatewayHeader { name, sent_by };
         let forwarded = |[method, host, target]: [&'static str; 3]| Self::Forwarded {
             method: fact(HeaderName::from_static("x-forwarded-method"), method),
             host: fact(HeaderName::from_static("x-forwarded-host"), host),

@@ -158,7 +158,7 @@ impl Pool {
         }
     }
 
-    async fn connect(&self) -> Result<Connection> {
+    async fn connect(&self) -> Result<UpstreamConnection> {
         // An idle connection has no place, so it makes way for one that has.
         self.idle.keep_at_most(self.places.all.available_permits());
         // The connector's own timeout leaves out the name lookup and the TLS handshake.
@@ -181,7 +181,7 @@ impl Pool {
             .ignore_invalid_headers_in_responses(true)
             .handshake(TokioIo::new(stream))
             .await?;
-        Ok(Connection { sender, driver: Some(Box::pin(driver.with_upgrades())), socket })
+        Ok(UpstreamConnection { sender, driver: Some(Box::pin(driver.with_upgrades())), socket })
     }
 }
 
@@ -202,14 +202,14 @@ fn without_body(request: &Request<Upload>) -> Request<Upload> {
     copy
 }
 
-struct Connection {
+struct UpstreamConnection {
     sender: SendRequest<Upload>,
     /// It holds the socket, and moves the bytes when it is polled. `None` once it has ended.
     driver: Option<Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>>,
     socket: Arc<SocketState>,
 }
 
-impl Connection {
+impl UpstreamConnection {
     /// Its errors reach the request or the body that they concern.
     fn drive(&mut self, cx: &mut Context<'_>) {
         if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(cx).is_ready()) {
@@ -239,7 +239,7 @@ impl Connection {
 
 /// The fields are dropped in this order.
 struct InUse {
-    connection: Connection,
+    connection: UpstreamConnection,
     /// Where the connection goes after its response, if anywhere.
     idle: Weak<Idle>,
     _place: Place,
@@ -300,10 +300,10 @@ impl Body for Download {
 
 /// Each connection with the time that it fell idle, the latest last.
 #[derive(Default)]
-struct Idle(Mutex<VecDeque<(Connection, Instant)>>);
+struct Idle(Mutex<VecDeque<(UpstreamConnection, Instant)>>);
 
 impl Idle {
-    fn poll_take(&self, cx: &mut Context<'_>) -> Poll<Option<Connection>> {
+    fn poll_take(&self, cx: &mut Context<'_>) -> Poll<Option<UpstreamConnection>> {
         loop {
             // A task that has used up its turn would not be shown that a socket has closed.
             drop(ready!(tokio::task::coop::poll_proceed(cx)));
@@ -322,7 +322,7 @@ impl Idle {
         idle.drain(..surplus);
     }
 
-    fn lock(&self) -> MutexGuard<'_, VecDeque<(Connection, Instant)>> {
+    fn lock(&self) -> MutexGuard<'_, VecDeque<(UpstreamConnection, Instant)>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -15,8 +15,8 @@ use arc_swap::ArcSwap;
 use http::Request;
 
 use self::reload::{Process, RunningServer};
-use self::servers::{Server, Shared};
-use crate::access_log::Journal;
+use self::servers::{CommonParts, Server};
+use crate::access_log::LogWriter;
 use crate::admin::{self, Admin};
 use crate::listener::{Budget, Caller, Limits, Listener, RequestBody};
 use crate::log;
@@ -64,7 +64,7 @@ impl Serve {
         if !shutdown.finish(limits.max().unwrap_or_default()).await {
             log::message("closing the connections that outlasted shutdown_timeout_secs");
         }
-        process.shared.journal.flush();
+        process.common.log_writer.flush();
         Ok(())
     }
 
@@ -90,13 +90,13 @@ impl Serve {
             true => Some(Running::start(settings).await?),
             false => None,
         };
-        let shared = Shared {
+        let common = CommonParts {
             layer: verifying.as_ref().map(|running| running.layer.clone()),
-            journal: Journal::start(admin.as_ref().map(|admin| admin.status.clone())),
+            log_writer: LogWriter::start(admin.as_ref().map(|admin| admin.status.clone())),
             upstream_places,
             budget,
         };
-        let servers = fitting.into_iter().map(|it| Server::new(it, settings, &shared));
+        let servers = fitting.into_iter().map(|it| Server::new(it, settings, &common));
         let servers = servers.collect::<Result<Vec<_>>>()?;
         warn(verifying.as_ref(), servers.iter().flat_map(|server| server.warnings(settings)));
         if self.check {
@@ -104,7 +104,7 @@ impl Serve {
         }
 
         let process =
-            Process { servers: Vec::new(), verifying, shared, only_proxy: self.only_proxy };
+            Process { servers: Vec::new(), verifying, common, only_proxy: self.only_proxy };
         let mut started = Started { process, shutdown: Shutdown::default(), greetings: Vec::new() };
         if let Some(admin) = admin {
             started.listen_for_admin(&servers, admin).await?;
@@ -163,10 +163,10 @@ struct Started {
 impl Started {
     async fn listen(&mut self, server: Server, first: Listening) -> Result<()> {
         let listener = Listener::bind(first.listen, server.tls.clone(), server.limits()).await?;
-        let shared = &self.process.shared;
-        let log = shared.journal.log(server.role, first.access_log);
+        let common = &self.process.common;
+        let log = common.log_writer.log(server.role, first.access_log);
         let listener = listener
-            .within(shared.budget.clone())
+            .within(common.budget.clone())
             .on_unparsed(move |peer, error| log.record_unparsed(peer, error));
         self.greetings.push(format!("{} {}", server.role.greeting(), listener.url()?));
         let server = Arc::new(ArcSwap::from_pointee(server));

@@ -6,7 +6,7 @@ use agentsig_config::internal::{Listening, Running, Settings};
 use anyhow::Result;
 use arc_swap::ArcSwap;
 
-use super::servers::{self, Server, Shared};
+use super::servers::{self, CommonParts, Server};
 use crate::listener::ListenerOptions;
 use crate::role::Role;
 
@@ -22,7 +22,7 @@ pub(super) struct RunningServer {
 pub(super) struct Process {
     pub(super) servers: Vec<RunningServer>,
     pub(super) verifying: Option<Running>,
-    pub(super) shared: Shared,
+    pub(super) common: CommonParts,
     pub(super) only_proxy: bool,
 }
 
@@ -47,7 +47,7 @@ impl Process {
             let (_, asked) = wanted.remove(index);
             needs_restart.extend(fixed_keys(role, &running.first, &asked));
             let listening = applicable(&old.listening, asked);
-            next.push((running, Server::new((role, listening), settings, &self.shared)?));
+            next.push((running, Server::new((role, listening), settings, &self.common)?));
         }
         needs_restart.extend(wanted.iter().map(|(role, _)| format!("adding [{}]", role.table())));
 

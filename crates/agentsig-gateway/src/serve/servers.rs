@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use http::{Request, Response};
 use tokio_rustls::TlsAcceptor;
 
-use crate::access_log::Journal;
+use crate::access_log::LogWriter;
 use crate::directory::Directory;
 use crate::forward_auth::ForwardAuth;
 use crate::listener::{Budget, Caller, Limits, RequestBody};
@@ -19,10 +19,10 @@ use crate::role::Role;
 use crate::tls;
 
 /// What the servers share, and keep over reloads.
-pub(super) struct Shared {
+pub(super) struct CommonParts {
     /// Only the directory does without one.
     pub(super) layer: Option<VerifyLayer>,
-    pub(super) journal: Journal,
+    pub(super) log_writer: LogWriter,
     pub(super) upstream_places: Places,
     pub(super) budget: Arc<Budget>,
 }
@@ -55,10 +55,10 @@ impl Server {
     pub(super) fn new(
         (role, listening): (Role, Listening),
         Settings { servers, folder, .. }: &Settings,
-        Shared { layer, journal, upstream_places, .. }: &Shared,
+        CommonParts { layer, log_writer, upstream_places, .. }: &CommonParts,
     ) -> Result<Self> {
         let build = || {
-            let log = journal.log(role, listening.access_log);
+            let log = log_writer.log(role, listening.access_log);
             let service = match (role, servers, layer) {
                 (Role::Directory, Servers { directory: Some(table), .. }, _) => {
                     Service::Directory(Directory::new(table, folder, log)?)
