@@ -76,11 +76,16 @@ pub(super) fn run(site: &Site, card: &mut Scorecard) -> Result<()> {
         std::fs::write(&path, config)?;
         let mut command = Command::new(agentsig()?);
         command.args(["serve", "--config"]).arg(path).stdout(Stdio::null()).stderr(Stdio::null());
-        let proxy = Process::start(&mut command, address)?;
+        let mut proxy = Process::start(&mut command, address)?;
+        // Its key is fetched first, since its directory shares our runtime with the busy upstream.
+        site.runtime
+            .block_on(async { timeout(NAMED_WAIT, ask(address, &agent)).await.map(drop) })?;
 
         let (strangers, served) = site.runtime.block_on(crowd(address, starts, &agent));
         // A process that has ended has no figure.
         let peak = proxy.peak_memory().ok();
+        // On SIGTERM it would wait for the strangers' requests.
+        proxy.child.kill()?;
         card.judge(
             &format!("{strangers} strangers: {case}"),
             format!(
