@@ -182,7 +182,7 @@ async fn an_interrupt_reaches_the_command_once_whether_typed_or_sent() {
 #[ignore = "needs curl"]
 async fn a_url_that_cannot_be_parsed_gets_a_sentence() {
     let folder = Folder::new();
-    for (version, scheme) in [("--http1.1", "http"), ("--http2", "https")] {
+    for (version, scheme) in [("--http1.1", "http"), ("--http1.1", "https"), ("--http2", "https")] {
         let url = format!(r#"{scheme}://localhost:1/?filter={{"secret":1}}"#);
         let ran = ran(command(&folder, &format!("{BOT} -- curl -sg {version}")).arg(url)).await;
         assert!(

@@ -41,9 +41,9 @@ pub async fn serve<F: Future<Output = Response<Body>> + Send + 'static>(
     header_timeout: Duration,
     idle_timeout: Duration,
     stopping: Stopping,
-) {
+) -> hyper::Result<()> {
     let account = Account::unlimited(idle_timeout);
-    let _ = serve_counted(stream, answer, header_timeout, account, stopping).await;
+    serve_counted(stream, answer, header_timeout, account, stopping).await
 }
 
 /// The same, and it counts in `account` what the caller makes us hold.

@@ -121,7 +121,11 @@ impl Server {
             let (server, destination) = (self.clone(), destination.clone());
             async move { server.relay.send(&destination, request).await }
         };
-        listener::serve(client, answer, TUNNEL_TIMEOUT, IDLE_TIMEOUT, stopping).await;
+        if let Err(error) =
+            listener::serve(client, answer, TUNNEL_TIMEOUT, IDLE_TIMEOUT, stopping).await
+        {
+            failure::unparsed(&error);
+        }
         Ok(())
     }
 }
