@@ -180,7 +180,7 @@ async fn an_upload_is_not_taken_for_a_large_head() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_small_frame_counts_for_the_buffer_that_it_keeps_alive() {
-    let (_folder, proxy) = start(SMALL).await;
+    let (_folder, proxy) = start(&SMALL.replace("4194304", "1048576")).await;
     let mut caller = proxy.open("");
     let put = b"\0\0\x0c\x01\x04\0\0\0\x01\x83\x86\x04\x05/wait\x01\x01a";
     caller.write_all(&[PREFACE, put].concat()).unwrap();

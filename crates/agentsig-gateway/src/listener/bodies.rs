@@ -11,8 +11,8 @@ use http_body::{Body as HttpBody, Frame, SizeHint};
 use hyper::body::Incoming;
 use tokio::time::Instant;
 
-use super::streams;
 use super::usage::{Account, Usage};
+use super::{MAX_READ_BYTES, streams};
 use crate::reply::Body;
 
 /// A request's task and futures.
@@ -125,13 +125,16 @@ impl Reading {
         self.account.update(|usage| {
             usage.awaited_bodies += usize::from(new == Stage::Awaited);
             usage.awaited_bodies -= usize::from(old == Stage::Awaited);
-            if let Some(since) = unread_since.take_if(|_| taken > 0 || !is_unread)
-                && let Ok(index) = usage.unread_bodies.binary_search(&since)
-            {
-                usage.unread_bodies.remove(index);
+            let bodies = &mut usage.unread_bodies;
+            if let Some(index) = unread_since.and_then(|since| bodies.binary_search(&since).ok()) {
+                bodies.remove(index);
             }
-            if is_unread && unread_since.is_none() {
-                usage.unread_bodies.push(*unread_since.insert(usage.read));
+            // A frame that is taken frees one buffer at most.
+            let freed = if taken > 0 { taken as u64 + MAX_READ_BYTES } else { 0 };
+            let since = unread_since.map_or(usage.read, |since| usage.read.min(since + freed));
+            *unread_since = is_unread.then_some(since);
+            if is_unread {
+                bodies.insert(bodies.partition_point(|&other| other < since), since);
             }
             usage.frames = usage.frames.saturating_sub(taken.min(1));
             usage.received = usage.received.saturating_sub(taken);

@@ -113,7 +113,7 @@ pub(super) struct Usage {
     pub(super) request_ended: Option<Instant>,
     /// Request bodies of which we have read all that came.
     pub(super) awaited_bodies: usize,
-    /// For each of the others, what `read` was when we last took from it, the earliest first.
+    /// For each of the others, about what `read` was when its first frame came, the earliest first.
     pub(super) unread_bodies: Vec<u64>,
     /// All that the socket has read.
     pub(super) read: u64,
