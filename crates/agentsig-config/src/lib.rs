@@ -35,8 +35,8 @@ pub use self::error::Error;
 #[doc(hidden)]
 pub mod internal {
     pub use agentsig_core::internal::{
-        UnseenBody, VerdictExt, fold, grpc_media_type, join_split_cookies, overrides_method,
-        standing,
+        UnseenBody, VerdictExt, VerifierExt, fold, grpc_media_type, join_split_cookies,
+        overrides_method, standing,
     };
     pub use agentsig_policy::internal::{Networks, Peer, explain_rates};
 

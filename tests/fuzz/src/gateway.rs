@@ -18,7 +18,7 @@ mod forward_auth {
 use std::net::{IpAddr, Ipv4Addr};
 
 use agentsig_config::internal::{Gateway, Networks, Peer};
-use agentsig_gateway::proxy::headers::{self, Facts, Hop};
+use agentsig_gateway::proxy::headers::{self, Hop, RequestContext};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName};
 
@@ -47,6 +47,7 @@ pub(crate) fn proxy_headers(input: &[u8]) {
     let covered = sent.headers.get("covers").and_then(|it| it.to_str().ok()).unwrap_or_default();
     let covered: Vec<_> = covered.split(' ').collect();
     let origin = "https://api.example.com".parse().unwrap();
+    let schemes = ["signature", "signature-input", "content-digest"].map(HeaderName::from_static);
     let identity = [
         (HeaderName::from_static("agentsig-outcome"), Some("verified")),
         (HeaderName::from_static("agentsig-subject"), None),
@@ -54,9 +55,15 @@ pub(crate) fn proxy_headers(input: &[u8]) {
     for is_trusted in [false, true] {
         let (mut head, has_body) = (sent.clone(), !body.is_empty());
         let peer = Hop { address: PEER, is_trusted, uses_tls: false };
-        let facts =
-            Facts { identity: &identity, covered: &covered, origin: Some(&origin), peer, has_body };
-        headers::prepare_request(&mut head, &facts);
+        let context = RequestContext {
+            identity: &identity,
+            covered: &covered,
+            schemes: &schemes,
+            origin: Some(&origin),
+            peer,
+            has_body,
+        };
+        headers::prepare_request(&mut head, &context);
         let read = |name| read_as_cgi(&head.headers, name);
 
         let ours = head.headers.iter().filter(|(name, _)| is_ours(name));
@@ -87,7 +94,7 @@ pub(crate) fn proxy_headers(input: &[u8]) {
     }
 
     let mut trailers = sent.headers.clone();
-    headers::prepare_trailers(&mut trailers, &covered);
+    headers::prepare_trailers(&mut trailers, &covered, &schemes);
     for name in trailers.keys() {
         let is_guarded = A_PROXYS_WORD.contains(&&*as_cgi(name)) || as_cgi(name) == "host";
         assert!(!is_ours(name) && !is_guarded && !covered.contains(&name.as_str()), "{name}");

@@ -15,17 +15,15 @@ use crate::forwarding::{
 use crate::hops::{HOP_BY_HOP, remove_hop_by_hop, remove_where, tokens};
 use crate::identity::{Field, is_reserved};
 
-/// How the names of the schemes' own headers start.
-const SIGNATURE_HEADERS: [&str; 6] =
-    ["signature-", "content-digest", "apertoid-signature", "sigilum-", "x-aip-", "ucp-agent"];
-
 /// What the proxy knows of a request beyond its head.
-pub struct Facts<'a> {
+pub struct RequestContext<'a> {
     /// The `Agentsig-*` headers.
     pub identity: &'a [Field<'a>],
     /// What is covered by the signature of the agent that those headers name. No other signature
     /// has a say in what is forwarded, since anyone can add one.
     pub covered: &'a [&'a str],
+    /// The headers that the schemes parse.
+    pub schemes: &'a [HeaderName],
     /// The configured origin that the request is addressed to.
     pub origin: Option<&'a Origin>,
     /// Who connected.
@@ -75,25 +73,26 @@ pub fn follow_target_host<B>(request: &mut Request<B>) {
 }
 
 /// Turns a caller's headers into those for an HTTP/1.1 upstream.
-pub fn prepare_request(head: &mut Parts, facts: &Facts<'_>) {
+pub fn prepare_request(head: &mut Parts, context: &RequestContext<'_>) {
     join_split_cookies(head);
-    let (headers, covered) = (&mut head.headers, facts.covered);
+    let (headers, &RequestContext { covered, schemes, .. }) = (&mut head.headers, context);
     let takes_trailers = tokens(headers, &TE).any(|coding| coding == "trailers");
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(CONTENT_LENGTH);
     }
-    remove_hop_by_hop(headers, |name| is_protected(name, covered));
+    remove_hop_by_hop(headers, |name| is_protected(name, covered, schemes));
     // A signature does not make its signer a proxy. Nor does a trusted proxy respell its headers:
     // it has passed those on from its own caller.
     let shadowed = folded_fields(covered);
     remove_where(headers, |name| {
         let folded = fold(name);
-        let may_pass = || name == X_FORWARDED_FOR || (facts.peer.is_trusted && folded == name);
+        let may_pass = || name == X_FORWARDED_FOR || (context.peer.is_trusted && folded == name);
         is_reserved(name)
-            || is_impostor(name, &folded, covered, &shadowed)
+            || is_impostor(name, &folded, covered, &shadowed, schemes)
             || (is_forwarding_folded(&folded) && !may_pass())
     });
-    let trailers = tokens(headers, &TRAILER).filter(|name| is_allowed_trailer(name, covered));
+    let trailers =
+        tokens(headers, &TRAILER).filter(|name| is_allowed_trailer(name, covered, schemes));
     let trailers: Vec<_> = trailers.map(Cow::into_owned).collect();
     if !covers(covered, TRAILER.as_str()) {
         headers.remove(TRAILER);
@@ -108,14 +107,14 @@ pub fn prepare_request(head: &mut Parts, facts: &Facts<'_>) {
         set(headers, CONNECTION, "te");
     }
     // hyper would drop the body of a GET whose length it is not told.
-    if facts.has_body && !headers.contains_key(CONTENT_LENGTH) {
+    if context.has_body && !headers.contains_key(CONTENT_LENGTH) {
         set(headers, TRANSFER_ENCODING, "chunked");
     }
     if let Some(authority) = head.uri.authority().filter(|_| !headers.contains_key(HOST)) {
         set(headers, HOST, authority.as_str());
     }
-    set_forwarding(headers, facts);
-    for (name, value) in facts.identity {
+    set_forwarding(headers, context);
+    for (name, value) in context.identity {
         if let Some(value) = value {
             set(headers, name.clone(), value);
         }
@@ -123,11 +122,14 @@ pub fn prepare_request(head: &mut Parts, facts: &Facts<'_>) {
 }
 
 /// Removes the trailers that the upstream must not see.
-pub fn prepare_trailers(trailers: &mut HeaderMap, covered: &[&str]) {
-    remove_where(trailers, |name| !is_allowed_trailer(name, covered));
+pub fn prepare_trailers(trailers: &mut HeaderMap, covered: &[&str], schemes: &[HeaderName]) {
+    remove_where(trailers, |name| !is_allowed_trailer(name, covered, schemes));
 }
 
-fn set_forwarding(headers: &mut HeaderMap, &Facts { origin, peer, .. }: &Facts<'_>) {
+fn set_forwarding(
+    headers: &mut HeaderMap,
+    &RequestContext { origin, peer, .. }: &RequestContext<'_>,
+) {
     append_client(headers, &address_text(peer.address));
     if let Some(origin) = origin {
         set(headers, X_FORWARDED_PROTO, origin.scheme());
@@ -145,18 +147,20 @@ fn is_impostor(
     folded: &Cow<'_, str>,
     covered: &[&str],
     shadowed: &[Cow<'_, str>],
+    schemes: &[HeaderName],
 ) -> bool {
     let is_respelled = matches!(folded, Cow::Owned(_));
     let shadows = shadowed.contains(folded)
-        || (is_respelled && (is_protected(folded, &[]) || HOP_BY_HOP.contains(&&**folded)))
+        || (is_respelled
+            && (is_protected(folded, &[], schemes) || HOP_BY_HOP.contains(&&**folded)))
         || (overrides_method(name) && covers(covered, "@method"));
     shadows && !covers(covered, name)
 }
 
 /// Whether a header must arrive as it was verified.
-fn is_protected(name: &str, covered: &[&str]) -> bool {
-    ["host", "content-length", "signature"].contains(&name)
-        || SIGNATURE_HEADERS.iter().any(|start| name.starts_with(start))
+fn is_protected(name: &str, covered: &[&str], schemes: &[HeaderName]) -> bool {
+    ["host", "content-length"].contains(&name)
+        || schemes.iter().any(|header| header == name)
         || covers(covered, name)
 }
 
@@ -178,10 +182,10 @@ fn without_parameters(component: &str) -> &str {
 }
 
 /// Some servers merge trailers into the headers.
-fn is_allowed_trailer(name: &str, covered: &[&str]) -> bool {
+fn is_allowed_trailer(name: &str, covered: &[&str], schemes: &[HeaderName]) -> bool {
     !(is_reserved(name)
-        || is_impostor(name, &fold(name), covered, &folded_fields(covered))
-        || is_protected(name, covered)
+        || is_impostor(name, &fold(name), covered, &folded_fields(covered), schemes)
+        || is_protected(name, covered, schemes)
         || is_forwarding(name))
 }
 

@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use agentsig::VerifiedAgent;
+use agentsig::{Verdict, VerifiedAgent};
+use agentsig_config::internal::{VerdictExt, VerifierExt};
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
@@ -16,7 +17,7 @@ use crate::listener::{Account, Chunk, RequestBody};
 /// The caller's body. It filters the trailers, and reports its progress.
 pub(super) enum Upload<B = agentsig::tower::Body<RequestBody>> {
     None,
-    Some { body: B, agent: Option<VerifiedAgent>, progress: Progress, account: Arc<Account> },
+    Some { body: B, verdict: Verdict, progress: Progress, account: Arc<Account> },
 }
 
 impl<B> Upload<B> {
@@ -34,7 +35,7 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Upload<B> {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Chunk>, B::Error>>> {
-        let Self::Some { body, agent, progress, account } = &mut *self else {
+        let Self::Some { body, verdict, progress, account } = &mut *self else {
             return Poll::Ready(None);
         };
         let mut polled = Pin::new(&mut *body).poll_frame(cx);
@@ -48,8 +49,9 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Upload<B> {
         if let Poll::Ready(Some(Ok(frame))) = &mut polled
             && let Some(trailers) = frame.trailers_mut()
         {
-            let covered: Vec<_> = agent.iter().flat_map(VerifiedAgent::covered).collect();
-            headers::prepare_trailers(trailers, &covered);
+            let covered: Vec<_> =
+                verdict.agent().into_iter().flat_map(VerifiedAgent::covered).collect();
+            headers::prepare_trailers(trailers, &covered, verdict.verifier().headers());
         }
         polled.map_ok(|frame| frame.map_data(|bytes| Chunk::for_upstream(bytes, account)))
     }
@@ -123,6 +125,8 @@ impl Progress {
 
 #[cfg(test)]
 mod tests {
+    use agentsig::resolve::Secrets;
+    use agentsig::{Aip, Resolver, Verifier};
     use http::HeaderMap;
     use http_body_util::{BodyExt, Empty};
 
@@ -131,14 +135,19 @@ mod tests {
     /// Over a socket this filter cannot be seen, since hyper also drops undeclared trailers.
     #[tokio::test]
     async fn forged_trailers_are_removed_before_hyper_sees_them() {
-        let trailers: HeaderMap = ["checksum", "agentsig_agent", "x-forwarded-for", "host"]
-            .into_iter()
-            .map(|name| (name.parse().unwrap(), 1.into()))
-            .collect();
+        let trailers: HeaderMap =
+            ["checksum", "agentsig_agent", "x-forwarded-for", "host", "x-aip-nonce"]
+                .into_iter()
+                .map(|name| (name.parse().unwrap(), 1.into()))
+                .collect();
         let body = Empty::new().with_trailers(std::future::ready(Some(Ok(trailers))));
 
+        let resolver = Resolver::builder();
+        let aip = Aip::new(resolver.secrets(Secrets::from_fn(async |_| Ok(None))).build().unwrap());
+        let verifier = Verifier::builder("https://a.example").scheme(aip).build().unwrap();
+        let verdict = verifier.verify(&http::Request::new(Bytes::new())).await;
         let (progress, account) = (Progress::new(), Account::unlimited(Duration::MAX));
-        let sent = Upload::Some { body, agent: None, progress, account }.collect().await.unwrap();
+        let sent = Upload::Some { body, verdict, progress, account }.collect().await.unwrap();
         assert_eq!(sent.trailers().unwrap().keys().collect::<Vec<_>>(), ["checksum"]);
     }
 }

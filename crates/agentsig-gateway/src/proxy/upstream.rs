@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use agentsig::resolve::Standing;
 use agentsig::{Origin, Verdict, VerifiedAgent};
-use agentsig_config::internal::{Peer, ProxySettings, VerdictExt, describe};
+use agentsig_config::internal::{Peer, ProxySettings, VerdictExt, VerifierExt, describe};
 use anyhow::{Context as _, Result, anyhow};
 use http::header::TRANSFER_ENCODING;
 use http::{HeaderMap, Request, Response, StatusCode, Uri, Version};
@@ -19,7 +19,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::connect::HttpConnector;
 
-use super::headers::{self, Facts, Hop};
+use super::headers::{self, Hop, RequestContext};
 use super::pool::{Download, Places, Pool};
 use super::upload::{Progress, Side, Upload};
 use crate::listener::{Account, InFlight, RequestBody};
@@ -119,15 +119,16 @@ impl Upstream {
         let has_body = !body.is_end_stream();
         let caller =
             head.extensions.remove().filter(|_| !has_body && hops::asks_for_websocket(&head));
-        let (agent, origin) = (verdict.agent().cloned(), verdict.origin(&head));
-        let facts = Facts {
+        let (agent, origin) = (verdict.agent(), verdict.origin(&head));
+        let context = RequestContext {
             identity: &identity::fields(&verdict),
-            covered: &agent.iter().flat_map(VerifiedAgent::covered).collect::<Vec<_>>(),
+            covered: &agent.into_iter().flat_map(VerifiedAgent::covered).collect::<Vec<_>>(),
+            schemes: verdict.verifier().headers(),
             origin: origin.as_deref(),
             peer,
             has_body,
         };
-        headers::prepare_request(&mut head, &facts);
+        headers::prepare_request(&mut head, &context);
         if caller.is_some() {
             hops::set_websocket(&mut head.headers);
         }
@@ -141,9 +142,12 @@ impl Upstream {
         }
         head.version = Version::HTTP_11;
         let upload = match has_body {
-            true => {
-                Upload::Some { body, agent, progress: progress.clone(), account: account.clone() }
-            }
+            true => Upload::Some {
+                body,
+                verdict: verdict.clone(),
+                progress: progress.clone(),
+                account: account.clone(),
+            },
             false => Upload::None,
         };
         Ok((Request::from_parts(head, upload), caller))
