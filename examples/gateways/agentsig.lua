@@ -7,7 +7,7 @@ local TIMEOUT_SECS = 10
 -- The check has its own lines for these, and a caller has no say in them.
 local OWN = {
     ["connection"] = true, ["content-length"] = true, ["transfer-encoding"] = true,
-    ["expect"] = true, ["upgrade"] = true, ["x-forwarded-for"] = true,
+    ["expect"] = true, ["upgrade"] = true,
     ["x-forwarded-method"] = true, ["x-forwarded-host"] = true, ["x-forwarded-uri"] = true,
 }
 
@@ -50,7 +50,6 @@ local function check_of(txn)
         "POST " .. path .. " HTTP/1.1",
         "Connection: close",
         "Content-Length: " .. #body,
-        "X-Forwarded-For: " .. txn.sf:src(),
         "X-Forwarded-Method: " .. txn.sf:method(),
         "X-Forwarded-Host: " .. txn.sf:req_fhdr("host"),
         "X-Forwarded-Uri: " .. txn.sf:pathq(),
@@ -60,6 +59,8 @@ local function check_of(txn)
             lines[#lines + 1] = name .. ": " .. value
         end
     end
+    -- After the caller's own lines, since the list is believed from its end.
+    lines[#lines + 1] = "X-Forwarded-For: " .. txn.sf:src()
     return table.concat(lines, "\r\n") .. "\r\n\r\n" .. body
 end
 

@@ -3,7 +3,7 @@
 http:
   middlewares:
     agentsig:
-      forwardAuth:
+      forwardAuth: &check
         # Traefik refuses a body over maxBodySize. To let any size through unseen, remove these
         # two settings and the address's path, all three together.
         address: http://127.0.0.1:9091/body/whole
@@ -14,6 +14,19 @@ http:
         trustForwardHeader: false
         # What matches is removed from the request, and then copied from agentsig's answer.
         authResponseHeadersRegex: (?i)^(agentsig|x-original-|x-rewrite-url)
+
+    # With a CDN in front, use this one in place of agentsig, and set trustedIPs in traefik.yml.
+    agentsig-behind-cdn:
+      chain:
+        middlewares: [agentsig-forget, agentsig-trusting]
+    # Never use the second without the first, or a caller could name any method, host and path.
+    agentsig-forget:
+      headers:
+        customRequestHeaders: { X-Forwarded-Method: "", X-Forwarded-Host: "", X-Forwarded-Uri: "" }
+    agentsig-trusting:
+      forwardAuth:
+        <<: *check
+        trustForwardHeader: true
 
   routers:
     site:

@@ -58,11 +58,16 @@ pub(crate) struct Arrival {
 impl Front {
     /// Runs the files of `examples/gateways`, with nothing changed but their addresses.
     pub(crate) fn start(kind: Kind) -> Self {
-        Self::edited(kind, "", "")
+        Self::with_edits(kind, &[])
     }
 
     /// Like `start`, with `to` wherever the files have `from`.
     pub(crate) fn edited(kind: Kind, from: &str, to: &str) -> Self {
+        Self::with_edits(kind, &[(from, to)])
+    }
+
+    /// The same, for several edits. They also apply to nginx's main file.
+    pub(crate) fn with_edits(kind: Kind, edits: &[(&str, &str)]) -> Self {
         let (folder, runtime) = (Folder::new(), Runtime::new().unwrap());
         let (application, arrivals) = runtime.block_on(application());
         let address = own_address();
@@ -83,14 +88,15 @@ impl Front {
         this.restart("");
         let Some(mut command) = this.command(kind) else { return this };
 
-        let mut was_edited = from.is_empty();
+        let mut unused = edits.to_vec();
+        let mut edit = |text: String| {
+            unused.retain(|(from, _)| !text.contains(from));
+            edits.iter().fold(text, |text, (from, to)| text.replace(from, to))
+        };
+        this.folder.write("main.conf", edit(NGINX_MAIN.to_owned()));
         for entry in std::fs::read_dir(workspace("examples/gateways")).unwrap().map(Result::unwrap)
         {
-            let mut text = std::fs::read_to_string(entry.path()).unwrap();
-            if !from.is_empty() {
-                was_edited |= text.contains(from);
-                text = text.replace(from, to);
-            }
+            let mut text = edit(std::fs::read_to_string(entry.path()).unwrap());
             for (port, actual) in [(8080, address), (9091, this.table.1), (3000, application)] {
                 text = readdress(&text, port, actual);
             }
@@ -98,8 +104,7 @@ impl Front {
                 text.replace("default_bind 127.0.0.1", &format!("default_bind {}", address.ip()));
             this.folder.write(entry.file_name().to_str().unwrap(), text);
         }
-        assert!(was_edited, "no file has {from:?}");
-        this.folder.write("main.conf", NGINX_MAIN);
+        assert!(unused.is_empty(), "no file has {unused:?}");
         this.gateway = Some(Process::start(&mut command, this.folder.path("gateway.log")));
         this
     }

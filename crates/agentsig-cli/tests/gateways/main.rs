@@ -8,6 +8,7 @@ mod deploy;
 mod front;
 mod particulars;
 mod process;
+mod rules;
 mod site;
 mod status;
 #[allow(dead_code, reason = "the command's other tests use the rest")]

@@ -16,7 +16,8 @@ use crate::process::own_address;
 use crate::support::{AIP, WEB_BOT_AUTH, assert_has, workspace};
 use crate::wire::{Answer, Sent};
 
-const GATEWAYS: [Kind; 5] = [Kind::Nginx, Kind::Caddy, Kind::Traefik, Kind::Envoy, Kind::Haproxy];
+pub(crate) const GATEWAYS: [Kind; 5] =
+    [Kind::Nginx, Kind::Caddy, Kind::Traefik, Kind::Envoy, Kind::Haproxy];
 
 /// Sends a GET over HTTP/2, in which a body needs no header, and gives the status.
 fn over_http2(front: &Front, request: &Sent, body: Option<&'static str>) -> u16 {

@@ -80,9 +80,18 @@ impl Answer {
         if status == 100 {
             return Self::read(source, is_head);
         }
+        let mut bytes = Vec::new();
+        while answer.header("transfer-encoding").is_some() && !is_head {
+            let line = source.lines().map_while(Result::ok).find(|line| !line.is_empty())?;
+            match u64::from_str_radix(&line, 16).ok()? {
+                0 => break,
+                size => bytes.extend(source.take(size).bytes().map_while(Result::ok)),
+            }
+        }
         let length = answer.header("content-length").filter(|_| !is_head);
         let length = length.map_or(0, |length| length.parse().unwrap());
-        source.take(length).read_to_string(&mut answer.body).ok()?;
+        source.take(length).read_to_end(&mut bytes).ok()?;
+        answer.body = String::from_utf8(bytes).ok()?;
         Some(answer)
     }
 

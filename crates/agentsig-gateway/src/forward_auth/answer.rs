@@ -1,6 +1,6 @@
 //! Answers in the form that each gateway acts on.
 
-use agentsig_config::internal::Gateway;
+use agentsig_config::internal::{Gateway, RefusalTable};
 use http::header::{CACHE_CONTROL, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use http_body_util::BodyExt;
@@ -11,6 +11,8 @@ use crate::reply::Body;
 pub(super) const ACCEPT_SIGNATURE: &str = "accept-signature";
 /// By default, nginx reads a response's head into one page of memory.
 const MAX_REFUSAL_BYTES: usize = 1024;
+/// HAProxy's answer must fit in one buffer, of 16 KiB by default, with the scheme's own headers.
+const MAX_HAPROXY_BYTES: usize = 12 << 10;
 
 /// It has every one of our headers, empty or not, so that the gateway overwrites a caller's copy.
 /// It asks for a signature if the layer's response does.
@@ -50,9 +52,7 @@ pub(super) async fn refuse(gateway: Gateway, refusal: Response<Body>) -> Respons
         let status = std::mem::replace(&mut head.status, StatusCode::FORBIDDEN);
         head.headers.insert("agentsig-status", status.as_u16().into());
         let text = std::mem::take(&mut body).collect().await.unwrap_or_default().to_bytes();
-        if text.len() <= MAX_REFUSAL_BYTES
-            && let Ok(text) = HeaderValue::from_bytes(text.trim_ascii())
-        {
+        if let Some(text) = as_line(&text) {
             head.headers.insert("agentsig-refusal", text);
         }
         if let Some(joined) = challenges(&head.headers) {
@@ -60,6 +60,32 @@ pub(super) async fn refuse(gateway: Gateway, refusal: Response<Body>) -> Respons
         }
     }
     Response::from_parts(head, body)
+}
+
+fn as_line(body: &[u8]) -> Option<HeaderValue> {
+    HeaderValue::from_bytes(body.trim_ascii()).ok().filter(|_| body.len() <= MAX_REFUSAL_BYTES)
+}
+
+/// The parts of an operator's refusal that the gateway's example would lose, each as a phrase.
+pub(super) fn unrelayed(gateway: Gateway, refusal: &RefusalTable, body: &str) -> Vec<String> {
+    let mut lost = Vec::new();
+    if gateway == Gateway::Nginx {
+        let is_listed = |it: &u16| matches!(it, 400..=418 | 421..=426 | 428 | 429 | 431 | 451);
+        lost.extend(
+            refusal.status.filter(|it| !is_listed(it)).map(|it| format!("the status {it}")),
+        );
+        let copied = [ACCEPT_SIGNATURE, "link", "retry-after", "www-authenticate"];
+        let others = refusal.headers.keys().filter(|it| !copied.contains(&&*it.to_lowercase()));
+        lost.extend(others.map(|name| format!("the header {name}")));
+        if as_line(body.as_bytes()).is_none() {
+            lost.push("a body of several lines or over 1 KiB".to_owned());
+        }
+    }
+    let headers: usize = refusal.headers.iter().map(|(name, it)| name.len() + it.len()).sum();
+    if gateway == Gateway::Haproxy && headers + body.len() > MAX_HAPROXY_BYTES {
+        lost.push("a refusal of over 12 KiB".to_owned());
+    }
+    lost
 }
 
 #[cfg(test)]

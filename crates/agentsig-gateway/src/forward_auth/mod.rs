@@ -77,6 +77,14 @@ impl ForwardAuth {
                 )
             }));
         }
+        for (refusal, place) in settings.policy.refusals() {
+            let body = refusal.body(&settings.folder).ok().flatten().unwrap_or_default();
+            let lost = answer::unrelayed(self.gateway, refusal, &body);
+            if !lost.is_empty() {
+                let warning = anyhow::anyhow!("{name} cannot relay {}", lost.join(", nor "));
+                warnings.push(settings.locate(warning.context(place)).to_string());
+            }
+        }
         warnings
     }
 
