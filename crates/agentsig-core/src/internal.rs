@@ -13,6 +13,7 @@ pub use crate::facts::{Held, Sent, held, standing};
 use crate::failure::Required;
 pub use crate::fields::{fold, is_covered_or_absent, join_split_cookies, overrides_method};
 pub use crate::ids::AgentIds;
+pub use crate::json_rpc::{JsonRpcCode, answer_call, needs_call_id};
 use crate::keys::VerifyingKey;
 pub use crate::replay::{AgentWindow, Window};
 pub use crate::request::UnseenBody;

@@ -34,6 +34,7 @@ mod ids;
 #[doc(hidden)]
 pub mod internal;
 mod join;
+mod json_rpc;
 pub mod keys;
 mod limits;
 mod origin;

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use agentsig_core::internal::Sender;
-use agentsig_core::internal::{Timer, VerdictExt, VerifierExt, join_split_cookies, report};
+use agentsig_core::internal::{
+    Timer, VerdictExt, VerifierExt, answer_call, join_split_cookies, needs_call_id, report,
+};
 use agentsig_core::{ConfigError, Failure, Mode, Verdict, VerifiedAgent, Verifier};
 use bytes::Bytes;
 use http::Response;
@@ -64,7 +66,8 @@ pub enum Decision {
     Refuse(Response<Bytes>),
 }
 
-/// A request's body, which is read only if a signature covers it. `&Bytes` is one.
+/// A request's body, which is read only if a signature covers it, or to refuse a call of UCP over
+/// MCP. It may be read twice. `&Bytes` is one.
 pub trait BodySource: Send {
     /// Whether the request is known to have no body.
     fn is_empty(&self) -> bool;
@@ -189,7 +192,13 @@ impl Engine {
             report(&verdict, Some(timer));
         }
         if !verdict.passes(mode) {
-            return Decision::Refuse(verdict.refusal());
+            let mut refusal = verdict.refusal();
+            if needs_call_id(head, &refusal)
+                && let Ok(call) = Box::pin(body.read(Sender::Stranger)).await
+            {
+                answer_call(call, &mut refusal);
+            }
+            return Decision::Refuse(refusal);
         }
         if let Some(agent) = verdict.agent() {
             head.extensions.insert(agent.clone());

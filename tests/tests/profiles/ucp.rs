@@ -314,3 +314,45 @@ async fn a_key_that_is_replaced_under_its_kid_is_found() {
     published.rotate(PROFILE, &[jwk(&key(2), "k")]);
     assert_eq!(result(&verifier(Ucp::new(published)), &plain(&key(2), KEY_ID)).await, PLATFORM);
 }
+
+#[tokio::test]
+async fn a_refused_call_over_mcp_gets_a_json_rpc_error_with_its_id() {
+    const MCP: &str = "application/json, text/event-stream";
+    let layer = agentsig::VerifyLayer::new(verifier(scheme()));
+    let app = axum::Router::new().fallback(async || "").layer(layer);
+    let call = |id: Value, padding: usize| {
+        let body = json!({ "jsonrpc": "2.0", "id": id, "method": "x".repeat(padding) }).to_string();
+        let request = named(request("POST", "/mcp", &body)).with("accept", MCP);
+        request.with("content-type", "application/json").with("content-digest", &digest(&body))
+    };
+    let signed = |request: Request| {
+        request.signed(&key(1), &format!("{HEAD} content-digest content-type"), KEY_ID)
+    };
+    let send = async |request: Request| {
+        let request = request.map(axum::body::Body::from);
+        let response = tower::ServiceExt::oneshot(app.clone(), request).await.unwrap();
+        let status = response.status().as_u16();
+        let body = axum::body::to_bytes(response.into_body(), 1 << 20).await.unwrap();
+        (status, serde_json::from_slice::<Value>(&body).unwrap())
+    };
+
+    let elsewhere = call("a\"b".into(), 1).with("ucp-agent", "profile=\"https://down.example/\"");
+    let changed = signed(call(7.into(), 1).with("content-digest", &digest("")));
+    for (request, status, id, number, code) in [
+        (call(7.into(), 1), 401, json!(7), -32000, "signature_missing"),
+        (signed(elsewhere), 424, json!("a\"b"), -32001, "profile_unreachable"),
+        (changed, 400, json!(7), -32600, "digest_mismatch"),
+    ] {
+        let (got, body) = send(request).await;
+        assert_eq!((got, &body["jsonrpc"], &body["id"]), (status, &json!("2.0"), &id), "{body}");
+        assert_eq!(body["error"]["code"], number);
+        assert_eq!(body["error"]["data"]["code"], code);
+        assert!(body["error"]["message"].is_string());
+    }
+
+    // rmcp would drop an error that has no id, and wait for ever.
+    let over_rest = call(7.into(), 1).with("accept", "application/json");
+    for request in [over_rest, call(Value::Null, 1), call(7.into(), 64 << 10)] {
+        assert_eq!(send(request).await.1["code"], "signature_missing");
+    }
+}

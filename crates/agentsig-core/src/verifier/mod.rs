@@ -79,7 +79,8 @@ impl Verifier {
     /// Verifies a request whose body has yet to be read, and records its nonces.
     ///
     /// `body` yields the whole body in chunks, within the [`limits`](Self::limits). It is polled
-    /// only if a signature covers the body and has passed every check that can come first. The request
+    /// only if a signature covers the body and has passed every check that can come first. AIP also
+    /// has it read for an agent that is unknown or not allowed, to hide which key ids exist. The request
     /// counts as having a body, so [`Part::Body`](crate::Part::Body) is met only if the signature
     /// covers it.
     pub async fn verify_streaming<'b>(

@@ -1,5 +1,6 @@
 //! UCP's error codes and statuses.
 
+use agentsig_core::internal::JsonRpcCode;
 use agentsig_core::resolve::ResolveError;
 use agentsig_core::scheme::Refusal;
 use agentsig_core::{Failure, Outcome, Reason};
@@ -53,5 +54,12 @@ pub(super) fn respond(refusal: &Refusal<'_>) -> Response<Bytes> {
     // The other reasons are the server's own, and have a status that all schemes share.
     let other = (code, StatusCode::FORBIDDEN, "The request cannot be accepted now.");
     let (_, status, content) = CODES.into_iter().find(|it| it.0 == code).unwrap_or(other);
-    refusal.json(status, json!({ "code": code, "content": content, "reason": reason }).to_string())
+    let body = json!({ "code": code, "content": content, "reason": reason });
+    let mut response = refusal.json(status, body.to_string());
+    response.extensions_mut().insert(JsonRpcCode(match code {
+        INVALID_URL | UNREACHABLE | MALFORMED => -32001,
+        "digest_mismatch" | "algorithm_unsupported" => -32600,
+        _ => -32000,
+    }));
+    response
 }
