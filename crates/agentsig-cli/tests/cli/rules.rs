@@ -99,7 +99,7 @@ async fn a_trial_shows_in_the_log_the_metrics_and_the_status_page() {
     let status: Value = serde_json::from_str(&admin("/status.json")).unwrap();
     let expected = json!([{ "name": "<orders>", "reason": "unsigned", "count": 2, "detail": "" }]);
     assert_eq!(status["trials"], expected);
-    assert_has(&admin("/"), "&lt;orders&gt;");
+    assert_has(&admin("/"), "&#60;orders&#62;");
     assert_has(&proxy.log(), r#""trial":"<orders>","trial_reason":"unsigned""#);
 }
 
