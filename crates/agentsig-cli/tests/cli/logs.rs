@@ -57,9 +57,7 @@ async fn a_stderr_that_is_closed_or_full_harms_neither_requests_nor_reconnection
         let config = format!("{TWO_AGENTS}\nnonces.redis = 'redis://{port}'");
         let (mut proxy, address, [ours, mut theirs]) = with_stderr(&folder, &config).await;
         let _unread = (!is_closed).then_some(ours);
-        theirs.set_nonblocking(true).unwrap();
-        while theirs.write(b"x").is_ok() {}
-        theirs.set_nonblocking(false).unwrap();
+        fill(&mut theirs);
 
         drop(first);
         for _ in 0..20 {
@@ -113,4 +111,28 @@ async fn the_access_log_has_the_port_in_http2_and_a_request_that_cannot_be_parse
     let line = read_all(log);
     assert_has(&line, " status=400 ");
     assert_has(&line, "cannot parse the request: invalid URI");
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn a_full_stderr_does_not_hold_up_run() {
+    let (folder, site) = (Folder::new(), crate::running::Scripted::new());
+    let (_unread, mut theirs) = UnixStream::pair().unwrap();
+    fill(&mut theirs);
+    let run = "run --key agent.key --agent https://bot.example";
+    let mut command =
+        folder.command(&format!("{run} -- curl -s -d x -w %{{http_code}} {}", site.url()));
+    command.env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+    command.stdout(Stdio::piped()).stderr(std::os::fd::OwnedFd::from(theirs));
+    let mut run = Owned(command.spawn().unwrap());
+    // A site that hangs up is warned of.
+    drop(site.accept());
+    wait_until("it ends", || run.0.try_wait().unwrap());
+    assert!(read_all(run.0.stdout.take().unwrap()).ends_with("502"));
+}
+
+fn fill(socket: &mut UnixStream) {
+    socket.set_nonblocking(true).unwrap();
+    while socket.write(b"x").is_ok() {}
+    socket.set_nonblocking(false).unwrap();
 }
