@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::check::{Check, Checks};
 use crate::keys::VerifyingKey;
@@ -77,6 +77,8 @@ pub(crate) struct Rejected {
     pub(crate) claim: Option<Arc<Claim>>,
     pub(crate) key: Option<VerifyingKey>,
     pub(crate) standing: Standing,
+    /// What came of recording its nonce all the same, for the sake of a rate.
+    pub(crate) recorded: OnceLock<Result<(), Reason>>,
 }
 
 impl SignatureVerdict {

@@ -51,6 +51,7 @@ pub struct Engine {
     has_warned_of_doubt: Arc<AtomicBool>,
     /// What was spent under the last policy, which outlasts a time without one.
     spent: Option<Arc<Ledgers>>,
+    is_successor: bool,
 }
 
 type PeerOf = Arc<dyn Fn(&Parts) -> Option<IpAddr> + Send + Sync>;
@@ -106,6 +107,7 @@ impl Engine {
             usual_peer: |_| None,
             has_warned_of_doubt: Arc::default(),
             spent: None,
+            is_successor: false,
         }
     }
 
@@ -116,7 +118,10 @@ impl Engine {
 
     /// Sets the rules and rates. The agents that they allow or list by their exact id become
     /// [named](agentsig_core::VerifierBuilder::name_agents).
-    pub fn policy(self, policy: Policy) -> Self {
+    pub fn policy(self, mut policy: Policy) -> Self {
+        if let Some(spent) = self.spent.as_ref().filter(|_| self.is_successor) {
+            policy.ledgers = spent.clone();
+        }
         let verifier = self.verifier.naming(policy.named_agents());
         Self { verifier, spent: Some(policy.ledgers.clone()), policy: Some(policy), ..self }
     }
@@ -150,7 +155,7 @@ impl Engine {
         self.verifier = self.verifier.succeeding(&previous.verifier);
         if let Some(spent) = &previous.spent {
             self.policy.iter_mut().for_each(|policy| policy.ledgers = spent.clone());
-            self.spent = Some(spent.clone());
+            (self.spent, self.is_successor) = (Some(spent.clone()), true);
         }
         self
     }

@@ -39,7 +39,9 @@ impl Policy {
         let mut rates_on_trial = Vec::new();
         if !is_denied && rates.may_count(verdict) {
             let counted = rates.count(&self.ledgers, request, verdict, mode).await;
-            rates_on_trial = counted.trials;
+            if mode != Mode::Observe {
+                rates_on_trial = counted.trials;
+            }
             match counted.over {
                 Some((_, failure)) if mode == Mode::Observe => verdict.note(failure),
                 // A request that is refused for good keeps its reason.

@@ -111,7 +111,7 @@ impl RedisNonceStoreBuilder {
     }
 
     /// Sets how many commands may wait for Redis on behalf of strangers, 10,000 by default. Any
-    /// more fail at once. Named agents may have as many again.
+    /// more fail at once. Named agents may have as many again, and so may strangers' rates.
     pub fn max_in_flight(mut self, max: usize) -> Self {
         self.max_in_flight = max;
         self
@@ -157,6 +157,7 @@ impl RedisNonceStoreBuilder {
             reserve_percent: self.reserve_percent,
             named: slots(),
             strangers: slots(),
+            strangers_rates: slots(),
             _thread: thread,
         })))
     }

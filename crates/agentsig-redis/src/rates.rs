@@ -78,7 +78,7 @@ impl Store {
         let mut request = Request::new(command, self.timeout);
         // A second copy could count the request twice.
         request.repeatable = false;
-        match self.write(key, standing, &mut request).await? {
+        match self.write(key, standing, &self.strangers_rates, &mut request).await? {
             Value::Int(0) => Ok(Admission::Admitted),
             Value::Int(wait @ 1..) => Ok(Admission::Wait(Duration::from_micros(wait as u64))),
             _ => Err(RecordError::Reply),

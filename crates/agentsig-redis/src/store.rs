@@ -31,6 +31,8 @@ pub(crate) struct Store {
     /// Room for commands in flight, by standing.
     pub(crate) named: Semaphore,
     pub(crate) strangers: Semaphore,
+    /// Apart, since unsigned requests can fill these.
+    pub(crate) strangers_rates: Semaphore,
     pub(crate) _thread: OwnThread,
 }
 
@@ -55,7 +57,7 @@ impl Store {
         let mut command = redis::cmd("SET");
         command.arg(&key).arg(1).arg("NX").arg("PX").arg(expiry.as_millis() as u64);
         let mut request = Request::new(command, self.timeout);
-        match self.write(&key, nonce.standing(), &mut request).await? {
+        match self.write(&key, nonce.standing(), &self.strangers, &mut request).await? {
             Value::Okay => Ok(Freshness::New),
             Value::Nil if request.resent => Err(RecordError::Unsure),
             Value::Nil => Ok(Freshness::Replayed),
@@ -68,11 +70,12 @@ impl Store {
         &self,
         key: &str,
         standing: Standing,
+        strangers: &Semaphore,
         request: &mut Request,
     ) -> Result<Value, RecordError> {
         let (slots, reserve) = match standing {
             Standing::Named => (&self.named, None),
-            Standing::Stranger => (&self.strangers, Some(self.reserve_percent)),
+            Standing::Stranger => (strangers, Some(self.reserve_percent)),
         };
         let _slot = slots.try_acquire().map_err(|_| RecordError::Busy)?;
         request.reserve = reserve;

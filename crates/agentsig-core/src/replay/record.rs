@@ -91,9 +91,13 @@ impl Records {
         let before = signatures.iter().filter(|it| it.claim().is_some_and(is_same));
         let before = before.min_by_key(|it| it.result.is_err());
         let is_replay = |failure: &Failure| failure.reason() == Reason::Replayed;
-        match before.map(|it| it.result.as_ref().map_err(|rejected| &rejected.failure)) {
+        let before = before.map(|it| match &it.result {
+            Err(rejected) if rejected.recorded.get() != Some(&Ok(())) => Err(&rejected.failure),
+            _ => Ok(()),
+        });
+        match before {
             Some(Err(failure)) if is_replay(failure) => Err(failure.clone()),
-            Some(Ok(_)) => match self.store.spend_within(timeout, nonce).await {
+            Some(Ok(())) => match self.store.spend_within(timeout, nonce).await {
                 Err(it) if is_replay(&it) && self.shares_with(theirs, nonce, timeout).await? => {
                     Ok(())
                 }

@@ -489,7 +489,7 @@ impl Pipeline {
             (_, None) => Standing::Stranger,
         };
         let (claim, key) = (claim.map(Arc::from), credential.map(|it| it.key));
-        Box::new(Rejected { failure, check, claim, key, standing })
+        Box::new(Rejected { failure, check, claim, key, standing, recorded: Default::default() })
     }
 }
 
@@ -497,14 +497,16 @@ impl Pipeline {
 /// the request may be the signature's first use.
 pub async fn is_first_use(verdict: &Verdict, head: &Parts, index: usize) -> bool {
     let Err(rejected) = &verdict.facts.signatures()[index].result else { return true };
-    let Rejected { claim: Some(claim), key: Some(key), standing, .. } = &**rejected else {
+    let Rejected { claim: Some(claim), key: Some(key), standing, recorded, .. } = &**rejected
+    else {
         return false;
     };
-    let passed = &mut Checks::default();
-    match verdict.verifier.0.spend_nonce(claim, (key, *standing), head, &[], passed).await {
-        Ok(()) => true,
-        Err((_, failure)) => failure.reason() == Reason::NonceStoreUnavailable,
+    if recorded.get().is_none() {
+        let (pipeline, passed) = (&verdict.verifier.0, &mut Checks::default());
+        let spent = pipeline.spend_nonce(claim, (key, *standing), head, &[], passed).await;
+        recorded.get_or_init(|| spent.map_err(|(_, failure)| failure.reason()));
     }
+    matches!(recorded.get(), Some(Ok(()) | Err(Reason::NonceStoreUnavailable)))
 }
 
 impl Progress<Credential> {

@@ -30,7 +30,7 @@ pub(crate) struct Rates {
     routes: Routes,
     /// In the order of the routes.
     entries: Vec<Entry>,
-    /// How many shared rates that list agents there are so far, of each kind and route.
+    /// How many rates that are known by their order there are so far, of each kind and route.
     groups: HashMap<Vec<u8>, u64>,
     pub(crate) counts_addresses: bool,
     store: Option<AnyRateStore>,
@@ -79,8 +79,9 @@ impl Rates {
         let marks = marks.into_iter().filter(|(is_set, _)| *is_set).flat_map(|(_, it)| it.bytes());
         let described: Vec<u8> = route.describe().into_iter().chain(marks).collect();
         // Groups that share a rate are told apart by their order, apart from the one for all agents.
+        // So are the rates of which one request can meet several.
         let mut group = 0;
-        if quota.shared && quota.agents.is_some() {
+        if (quota.shared && quota.agents.is_some()) || quota.continues || quota.is_trial {
             group = *self.groups.entry(described.clone()).and_modify(|it| *it += 1).or_insert(1);
         }
         let identity = Sha256::new_with_prefix(group.to_be_bytes()).chain_update(described);
@@ -133,8 +134,8 @@ impl Rates {
         let address = verdict.facts().address().filter(|_| self.counts_addresses);
         let address = address.map_or(Cow::Borrowed(""), |it| network_of(it).into());
         let (mut taken, mut trials_left) = (SmallVec::<[(usize, &str); 2]>::new(), MAX_CHARGES);
-        // Apart, so that a store which fails for a trial is still asked for the rates in force.
-        let mut stores = [self.store.as_ref(); 2];
+        // Trials are counted on this node alone, or they could delay a request or crowd out a nonce.
+        let mut stores = [self.store.as_ref(), None];
         for Charge { rate, agent } in charges {
             let Entry { quota, name, identity } = &self.entries[rate];
             let (caller, standing) = match agent {
@@ -146,7 +147,7 @@ impl Rates {
                 continue;
             }
             trials_left -= usize::from(quota.is_trial);
-            // A caller that meets several rates of one kind and route knows them by their order.
+            // Where the host is unknown, a caller can meet two plain rates of one route.
             let is_twin =
                 |it: &&(usize, &str)| it.1 == caller && self.entries[it.0].identity == *identity;
             let identity = match taken.iter().filter(is_twin).count() as u64 {
@@ -245,7 +246,7 @@ impl Rates {
             {
                 continue;
             }
-            has_proof = true;
+            has_proof |= agent.sent == Sent::ByAgent || is_charged;
             charges.extend(rates.map(|rate| Charge { rate, agent: Some(agent) }));
         }
         if self.counts_addresses && !has_proof && passes && verdict.facts().address().is_some() {

@@ -21,6 +21,8 @@ use self::path::{ANY_SEGMENTS, Variants, fold};
 
 /// A route with more hosts, networks or agents than this is looked at for every request to its paths.
 const MAX_ROOTS: usize = 16;
+/// Once this many routes have been looked at, a request with readings left must meet every route.
+const MAX_STEPS: usize = 4096;
 
 #[derive(Debug, Default)]
 pub(crate) struct Routes {
@@ -135,20 +137,26 @@ impl Routes {
         let (head, mut matches) = (target.head, Matches::default());
         let roots = self.roots(target.host(), target.address.map(IpNet::from), agent);
         let methods = [head.method.as_str().as_bytes()].into_iter().chain(self.overrides(head));
-        let mut is_as_sent = true;
+        let (mut is_as_sent, mut steps) = (true, 0);
         for method in methods {
             let is_wanted = |at: usize| self.routes[at].has_method(method) && is_wanted(at);
             let mut read = |path: &[u8]| {
-                self.add_matches((&roots, path), target, is_wanted, is_as_sent, &mut matches);
-                is_as_sent = false;
-            };
-            match &target.path {
-                PathReadings::AsSent => read(head.uri.path().as_bytes()),
-                PathReadings::Several(paths) => paths.iter().for_each(|path| read(path)),
-                PathReadings::TooMany => {
-                    matches.falls_through = true;
-                    matches.others.extend((0..self.routes.len()).filter(|&at| is_wanted(at)));
+                let may_go_on = steps <= MAX_STEPS;
+                if may_go_on {
+                    let reading = (&roots[..], path);
+                    steps += self.add_matches(reading, target, is_wanted, is_as_sent, &mut matches);
+                    is_as_sent = false;
                 }
+                may_go_on
+            };
+            let is_read = match &target.path {
+                PathReadings::AsSent => read(head.uri.path().as_bytes()),
+                PathReadings::Several(paths) => paths.iter().all(|path| read(path)),
+                PathReadings::TooMany => false,
+            };
+            if !is_read {
+                matches.falls_through = true;
+                matches.others.extend((0..self.routes.len()).filter(|&at| is_wanted(at)));
             }
         }
         matches.tidy();
@@ -233,7 +241,8 @@ impl Routes {
         distinct
     }
 
-    /// Adds, for each variant of `path`, the routes up to the first that ends the matching.
+    /// Adds, for each variant of `path`, the routes up to the first that ends the matching. It says
+    /// how many it has looked at.
     fn add_matches(
         &self,
         (roots, path): (&[usize], &[u8]),
@@ -241,8 +250,8 @@ impl Routes {
         is_wanted: impl Fn(usize) -> bool,
         is_as_sent: bool,
         matches: &mut Matches,
-    ) {
-        let (folded, host) = (fold(path), target.host());
+    ) -> usize {
+        let (folded, host, mut steps) = (fold(path), target.host(), 0);
         let (mut last, mut before) = ([usize::MAX; 4], Vec::<(usize, Variants)>::new());
         for entries in self.index.candidates(roots, &folded) {
             for &(at, position) in entries {
@@ -250,6 +259,7 @@ impl Routes {
                 if at >= last[0] {
                     break;
                 }
+                steps += 1;
                 let route = &self.routes[at];
                 let addresses = route.addresses.as_ref();
                 if host.is_some_and(|host| !route.has_host(host))
@@ -284,6 +294,7 @@ impl Routes {
         if matches.others.len() > self.routes.len() {
             matches.tidy();
         }
+        steps
     }
 }
 

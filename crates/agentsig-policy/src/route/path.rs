@@ -198,7 +198,9 @@ pub(super) fn segments(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> + 
 /// The path in one letter case. Some servers take `ſ` for `s`, and the Kelvin sign for `k`.
 pub(super) fn fold(path: &[u8]) -> Cow<'_, [u8]> {
     if !path.is_ascii() {
-        String::from_utf8_lossy(path).to_uppercase().to_lowercase().into_bytes().into()
+        // Which sigma it is depends on the next letter, for which a pattern may have `*`.
+        let lower = String::from_utf8_lossy(path).to_uppercase().to_lowercase();
+        lower.replace('ς', "σ").into_bytes().into()
     } else if path.iter().any(u8::is_ascii_uppercase) {
         path.to_ascii_lowercase().into()
     } else {

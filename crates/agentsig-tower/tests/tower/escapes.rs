@@ -91,6 +91,29 @@ async fn a_body_too_large_to_check_counts_once_however_often_it_is_replayed() {
     assert_eq!(admitted(&site, BOT, "/").await, 2);
 }
 
+#[tokio::test]
+async fn a_signature_whose_nonce_nobody_checks_spares_no_address_its_rate() {
+    let site = site(verifier(SHOP), 1, |policy| policy.rate(Rate::new(2, HOUR).by_address()));
+    let mut request = upload(OTHER, "over eight bytes").await;
+    request.extensions_mut().insert(std::net::SocketAddr::from(([198, 51, 100, 1], 1)));
+    for expected in [200, 200, 429] {
+        assert_eq!(echo(&site, request.clone()).await.status(), expected);
+    }
+}
+
+#[tokio::test]
+async fn counting_a_body_too_large_to_check_is_no_use_of_it_for_a_layer_inside() {
+    let store = std::sync::Arc::new(agentsig_core::nonce::MemoryNonceStore::default());
+    let outer = site(verifier(SHOP).nonce_store(store.clone()), 9, |policy| policy);
+    let inner = VerifyLayer::new(verifier(SHOP).nonce_store(store).build().unwrap());
+    let app = axum::Router::new().fallback(whoami).layer(inner).layer(outer);
+    let request = upload(BOT, "over eight bytes").await;
+    for expected in [200, 429] {
+        let response = tower::ServiceExt::oneshot(app.clone(), request.clone()).await.unwrap();
+        assert_eq!(response.status(), expected);
+    }
+}
+
 /// A fresh request of `agent`, with whatever it could think of to add.
 async fn disguised(agent: &str, rng: &mut StdRng) -> Request<Full<Bytes>> {
     let body = *["", "short", "over eight bytes"].choose(rng).unwrap();

@@ -189,3 +189,11 @@ async fn with_nginx_and_python_alone_and_one_behind_the_other() {
         holds_for(name, server).await;
     }
 }
+
+#[tokio::test]
+async fn a_letter_whose_case_depends_on_its_neighbour_hides_no_rule() {
+    let rule = Rule::new("r").paths(["/docs/νόσ*"]).mode(Mode::Require);
+    let layer = crate::rates::rated(Mode::Optional, |policy| policy.rule(rule));
+    let request = get("/%64ocs/%CE%BD%CF%8C%CF%83%CE%BF%CF%82");
+    assert_eq!(echo(&layer, request).await.status(), 403);
+}

@@ -52,6 +52,32 @@ async fn no_edit_of_a_rate_refills_what_was_spent() {
     assert_eq!(admitted(&running, BOT, "/").await, 1);
 }
 
+#[tokio::test]
+async fn an_agent_that_joins_a_continuing_rate_keeps_its_debt_to_the_next() {
+    let with = |agents: &[&str]| {
+        let brief = Rate::new(20, HOUR).agents(agents.iter().copied()).continuing();
+        rated(Mode::Require, |it| it.rate(brief).rate(Rate::new(3, HOUR * 24).continuing()))
+    };
+    let running = with(&[PARTNER]);
+    assert_eq!(admitted(&running, BOT, "/").await, 3);
+    running.replace(with(&[PARTNER, BOT]));
+    assert_eq!(admitted(&running, BOT, "/").await, 0);
+}
+
+#[tokio::test]
+async fn an_engine_may_be_given_its_policy_after_its_predecessor() {
+    use agentsig_policy::{Decision, Engine, Policy};
+    let verifier = verifier(SHOP).build().unwrap();
+    let policy = || Policy::builder(&verifier).rate(Rate::new(1, HOUR)).build().unwrap();
+    let old = Engine::new(verifier.clone()).policy(policy());
+    let new = Engine::new(verifier.clone()).succeeding(&old).policy(policy());
+    for (engine, passes) in [(old, true), (new, false)] {
+        let (mut head, _) = signed_get(bot(), "/").await.into_parts();
+        let decision = engine.decide(&mut head, &Bytes::new()).await;
+        assert_eq!(matches!(decision, Decision::Pass(_)), passes);
+    }
+}
+
 fn windowed(clock: &ManualClock, secs: u64) -> VerifyLayer {
     let window = Duration::from_secs(secs);
     let verifier = Verifier::builder(SHOP).clock(clock.clone());

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use agentsig_core::resolve::Standing;
 use agentsig_core::{Mode, Part, Verdict};
-use agentsig_policy::{CustomRefusal, Policy, PolicyBuilder, Rate, Rule};
+use agentsig_policy::{
+    Admission, Allowance, CustomRefusal, Policy, PolicyBuilder, Rate, RateStore, Rule,
+};
 use agentsig_tower::VerifyLayer;
 use bytes::Bytes;
 use http::Request;
@@ -62,6 +64,30 @@ async fn a_rate_keeps_counts_of_its_own() {
     }
     layer.replace(rated(Mode::Require, |policy| policy.rate(Rate::new(5, HOUR))));
     assert_eq!(admitted(&layer, BOT, "/").await, 2);
+}
+
+#[tokio::test]
+async fn a_rate_is_not_reported_where_it_would_refuse_nothing() {
+    let layer = rated(Mode::Observe, |policy| policy.rate(Rate::new(1, HOUR).trial()));
+    for _ in 0..2 {
+        assert_eq!(tried(&layer, signed_get(bot(), "/").await).await, (200, String::new()));
+    }
+}
+
+struct Unwanted;
+
+impl RateStore for Unwanted {
+    async fn take(&self, _: &Allowance<'_>) -> Result<Admission, agentsig_core::BoxError> {
+        panic!("a trial has used the store");
+    }
+}
+
+#[tokio::test]
+async fn a_rate_takes_nothing_of_the_store() {
+    let layer = rated(Mode::Require, |it| it.rate_store(Unwanted).rate(Rate::new(1, HOUR).trial()));
+    for trials in ["", "rate 1=rate_limited;"] {
+        assert_eq!(tried(&layer, signed_get(bot(), "/").await).await, (200, trials.to_owned()));
+    }
 }
 
 const AGENTS: [&str; 3] = [BOT, OTHER, "https://third.example"];
