@@ -1,5 +1,5 @@
 use std::error::Error;
-use std::fmt;
+use std::{fmt, io};
 
 /// Any error, as the extension points return it.
 pub type BoxError = Box<dyn Error + Send + Sync + 'static>;
@@ -11,6 +11,8 @@ pub struct ConfigError {
     message: String,
     source: Option<BoxError>,
     setting: Option<Box<Setting>>,
+    /// In place of a source that the message quotes.
+    pub(crate) io_kind: Option<io::ErrorKind>,
 }
 
 struct Setting {
@@ -28,7 +30,7 @@ impl fmt::Debug for Setting {
 impl ConfigError {
     /// An error with this message, which must hold no secret.
     pub fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), source: None, setting: None }
+        Self { message: message.into(), source: None, setting: None, io_kind: None }
     }
 
     /// Attaches the underlying error.

@@ -1,7 +1,9 @@
 //! What agentsig's other crates need of the core. They are released together with it, so none of
 //! this is promised to anyone else.
 
+use std::error::Error;
 use std::fmt::Display;
+use std::io;
 use std::time::Duration;
 
 use http::HeaderName;
@@ -14,15 +16,16 @@ use crate::failure::Required;
 pub use crate::fields::{fold, is_covered_or_absent, join_split_cookies, overrides_method};
 pub use crate::ids::AgentIds;
 pub use crate::json_rpc::{JsonRpcCode, answer_call, needs_call_id};
-use crate::keys::VerifyingKey;
+use crate::keys::{KeyError, VerifyingKey};
 pub use crate::replay::{AgentWindow, Window};
 pub use crate::request::UnseenBody;
+use crate::resolve::ResolveError;
 pub use crate::scheme::claim::{ClaimExt, NonceScope};
 pub use crate::scheme::credential::CredentialExt;
 pub use crate::text::pem::{certificates, tidy_pem};
 pub use crate::verdict::{RuleLabel, VerdictExt};
 pub use crate::verifier::{Examination, Sender, Timer, VerifierExt, Wording, is_first_use, report};
-use crate::{Failure, Part, Reason, VerifiedAgent};
+use crate::{ConfigError, Failure, Part, Reason, VerifiedAgent};
 
 /// `insufficient_coverage`, if the agent's signature lacks one of the `parts` or `headers` that
 /// `whom` requires.
@@ -65,4 +68,24 @@ pub fn rate_limited(detail: String, wait: Duration) -> Failure {
 pub fn fingerprint(key: &VerifyingKey) -> String {
     let (thumbprint, mark) = key.mark_nonce("");
     [thumbprint, &mark].concat()
+}
+
+/// The same error under a `message` that quotes its own, so that a chain does not repeat that.
+pub fn reworded(mut error: ResolveError, message: &str) -> ResolveError {
+    error.message = message.into();
+    error
+}
+
+/// The error for a `file` that cannot be read. Its message has the cause.
+pub fn unreadable(file: impl Display, cause: &io::Error) -> ConfigError {
+    let mut error = ConfigError::new(format!("{file}: {cause}"));
+    error.io_kind = Some(cause.kind());
+    error
+}
+
+/// The kind of I/O error that `error` is, or that its message quotes.
+pub fn io_kind(error: &(dyn Error + 'static)) -> Option<io::ErrorKind> {
+    let own = error.downcast_ref().map(io::Error::kind);
+    own.or_else(|| error.downcast_ref::<KeyError>()?.io_kind)
+        .or_else(|| error.downcast_ref::<ConfigError>()?.io_kind)
 }

@@ -236,7 +236,7 @@ impl TxtRecords {
 /// A lookup that gave no answer. Cheap to clone, so that waiting requests can share it.
 #[derive(Clone, Debug)]
 pub struct ResolveError {
-    message: Arc<str>,
+    pub(crate) message: Arc<str>,
     source: Option<Arc<dyn Error + Send + Sync>>,
     unusable: bool,
 }

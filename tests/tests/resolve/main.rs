@@ -7,6 +7,7 @@ mod deadline;
 mod directories;
 mod dns;
 mod egress;
+mod errors;
 mod fetches;
 mod formats;
 mod hosts;

@@ -1,3 +1,4 @@
+use std::io;
 use std::path::Path;
 
 use crate::{BoxError, text};
@@ -9,6 +10,8 @@ pub struct KeyError {
     kind: KeyErrorKind,
     message: String,
     source: Option<BoxError>,
+    /// In place of a source that the message quotes.
+    pub(crate) io_kind: Option<io::ErrorKind>,
 }
 
 /// The kinds of [`KeyError`].
@@ -32,7 +35,7 @@ pub enum KeyErrorKind {
 impl KeyError {
     /// An error with this message, which must hold no key material.
     pub fn new(kind: KeyErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), source: None }
+        Self { kind, message: message.into(), source: None, io_kind: None }
     }
 
     /// Attaches the underlying error.
@@ -80,11 +83,11 @@ impl KeyError {
     }
 }
 
-impl From<std::io::Error> for KeyError {
-    fn from(error: std::io::Error) -> Self {
+impl From<io::Error> for KeyError {
+    fn from(error: io::Error) -> Self {
         match error.kind() {
-            std::io::ErrorKind::InvalidData => Self::malformed(error.to_string()),
-            _ => Self::new(KeyErrorKind::Io, error.to_string()).with_source(error),
+            io::ErrorKind::InvalidData => Self::malformed(error.to_string()),
+            kind => Self { io_kind: Some(kind), ..Self::new(KeyErrorKind::Io, error.to_string()) },
         }
     }
 }

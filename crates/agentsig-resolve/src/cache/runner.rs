@@ -1,6 +1,5 @@
 //! How a lookup is admitted, run and filed.
 
-use std::error::Error;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -109,11 +108,9 @@ impl<L: CachedSource> Runner<L> {
     }
 
     pub(super) fn error(&self, name: &str, cause: ResolveError) -> ResolveError {
-        let unusable = cause.is_unusable_document();
-        let verb = if unusable { "use" } else { "get" };
+        let verb = if cause.is_unusable_document() { "use" } else { "get" };
         let message = format!("cannot {verb} {}: {cause}", self.lookup.describe(name));
-        let error = ResolveError::new(printable(&message)).with_unusable_document(unusable);
-        if cause.source().is_some() { error.with_source(cause) } else { error }
+        agentsig_core::internal::reworded(cause, &printable(&message))
     }
 }
 

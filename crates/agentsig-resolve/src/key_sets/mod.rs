@@ -90,7 +90,7 @@ impl KeySets {
             return profile::keys(reply.body(), max_keys).map_err(ResolveError::new);
         }
         let keys = KeySet::from_directory(reply.body(), max_keys)
-            .map_err(|error| ResolveError::new(error.to_string()).with_source(error))?;
+            .map_err(|error| ResolveError::new(error.to_string()))?;
         let request = RequestView::new(&target.origin, head);
         let conforming = match self.format {
             Some(KeyFormat::StrictDirectory) => conforms(request, &reply.headers, reply.body()),

@@ -77,12 +77,13 @@ impl State {
     }
 
     fn load(&mut self, path: &Path) -> Result<(), ConfigError> {
-        let describe = |problem: String| format!("secrets file {}: {problem}", path.display());
+        let name = format!("secrets file {}", path.display());
         let text = file::read_text(path)
             .map(Zeroizing::new)
-            .map_err(|error| ConfigError::new(describe(error.to_string())).with_source(error))?;
+            .map_err(|error| agentsig_core::internal::unreadable(&name, &error))?;
         if text != self.text {
-            self.table = parse(&text).map_err(|it| ConfigError::new(describe(it)))?.into();
+            self.table =
+                parse(&text).map_err(|it| ConfigError::new(format!("{name}: {it}")))?.into();
             self.text = text;
             tracing::info!(path = %path.display(), secrets = self.table.len(), "loaded secrets");
         }
