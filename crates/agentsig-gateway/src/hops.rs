@@ -35,6 +35,13 @@ pub(crate) fn set_websocket(headers: &mut HeaderMap) {
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
 }
 
+/// hyper undoes one `chunked`. Any other coding would reach the caller with no label.
+pub(crate) fn has_other_coding(headers: &HeaderMap) -> bool {
+    let codings = tokens(headers, &TRANSFER_ENCODING);
+    let mut codings = codings.skip_while(|coding| coding.is_empty() || coding == "identity");
+    codings.next().is_some_and(|first| first != "chunked" || codings.next().is_some())
+}
+
 pub(crate) async fn tunnel(caller: OnUpgrade, upstream: OnUpgrade) {
     if let Ok((caller, upstream)) = tokio::try_join!(caller, upstream) {
         // Either side may hang up at any time.

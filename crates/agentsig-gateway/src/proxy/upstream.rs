@@ -12,7 +12,6 @@ use agentsig::resolve::Standing;
 use agentsig::{Origin, Verdict, VerifiedAgent};
 use agentsig_config::internal::{Peer, ProxySettings, VerdictExt, VerifierExt, describe};
 use anyhow::{Context as _, Result, anyhow};
-use http::header::TRANSFER_ENCODING;
 use http::{HeaderMap, Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
@@ -81,7 +80,7 @@ impl Upstream {
                 Side::Upstream => (StatusCode::GATEWAY_TIMEOUT, anyhow!("the upstream did not answer in time")),
             }),
         };
-        if !response.body().is_end_stream() && has_other_coding(response.headers()) {
+        if !response.body().is_end_stream() && hops::has_other_coding(response.headers()) {
             let cause = anyhow!("the upstream used a transfer coding other than chunked");
             return Err((StatusCode::BAD_GATEWAY, cause));
         }
@@ -172,13 +171,6 @@ async fn tunnel(
         () = account.idle() => {}
         () = account.closed() => {}
     }
-}
-
-/// hyper undoes one `chunked`. Any other coding would reach the caller with no label.
-fn has_other_coding(headers: &HeaderMap) -> bool {
-    let codings = hops::tokens(headers, &TRANSFER_ENCODING);
-    let mut codings = codings.skip_while(|coding| coding.is_empty() || coding == "identity");
-    codings.next().is_some_and(|first| first != "chunked" || codings.next().is_some())
 }
 
 fn bad_request(error: anyhow::Error) -> Failed {

@@ -13,7 +13,7 @@ const MAX_RESERVE: u64 = 2560;
 
 /// Raises the limit as far as the system lets us, and gives it.
 #[cfg(unix)]
-pub(super) fn raise_limit() -> u64 {
+pub(crate) fn raise_limit() -> u64 {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let Rlimit { current: Some(current), maximum } = getrlimit(Resource::Nofile) else {
         return u64::MAX;
@@ -28,7 +28,7 @@ pub(super) fn raise_limit() -> u64 {
 }
 
 #[cfg(not(unix))]
-pub(super) fn raise_limit() -> u64 {
+pub(crate) fn raise_limit() -> u64 {
     u64::MAX
 }
 

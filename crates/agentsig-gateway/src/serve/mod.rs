@@ -1,6 +1,6 @@
 //! Runs the servers that a configuration describes.
 
-mod descriptors;
+pub(crate) mod descriptors;
 mod reload;
 mod servers;
 

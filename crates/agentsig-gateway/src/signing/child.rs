@@ -14,7 +14,7 @@ pub(super) async fn run(command: Command) -> Result<u8> {
     let mut signals = super::signals::catch()?;
     let mut child = spawn(command)?;
     // Only now, since a program that uses `select` breaks under a higher limit.
-    raise_file_limit();
+    crate::serve::descriptors::raise_limit();
     let status = loop {
         tokio::select! {
             status = child.wait() => break status?,
@@ -31,18 +31,6 @@ pub(super) async fn run(command: Command) -> Result<u8> {
     let _caught = (tokio::signal::windows::ctrl_c()?, tokio::signal::windows::ctrl_break()?);
     let status = spawn(command)?.wait().await?;
     Ok(status.code().and_then(|code| code.try_into().ok()).unwrap_or(1))
-}
-
-/// Each stream may take two sockets.
-pub(super) fn raise_file_limit() {
-    #[cfg(unix)]
-    {
-        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-        let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-        // macOS refuses more than its own ceiling, even where the hard limit is infinite.
-        let wishes = [maximum, Some(10240).max(current)].map(|current| Rlimit { current, maximum });
-        let _ = wishes.into_iter().any(|wish| setrlimit(Resource::Nofile, wish).is_ok());
-    }
 }
 
 fn spawn(mut command: Command) -> Result<Child> {

@@ -25,8 +25,6 @@ use agentsig::Signer;
 use agentsig::sign::{AnySigner, OutgoingRequest, Scope, SignError};
 use agentsig_config::internal::files;
 use anyhow::{Context, Result, ensure};
-use http::HeaderMap;
-use http::header::CONTENT_TYPE;
 
 use self::authority::Authority;
 pub use self::environment::Access;
@@ -37,6 +35,7 @@ use self::relay::Relay;
 use self::route::Route;
 use self::server::{IDLE_TIMEOUT, Server};
 use crate::listener::{Limits, Listener};
+use crate::serve::descriptors;
 use crate::shutdown::Shutdown;
 
 /// What to sign, and how.
@@ -82,7 +81,7 @@ impl SigningProxy {
         }
         let route = Route::from_environment(&extra)?;
         let (opens_all, has_signed) = (only.is_empty(), Arc::<AtomicBool>::default());
-        let signer = AnySigner::new(Noting { signer, has_signed: has_signed.clone() });
+        let signer = AnySigner::new(TrackedSigner { signer, has_signed: has_signed.clone() });
         let relay = Relay::new(signer, Pool::new(route.clone()), only, allow_http);
         let authority = Authority::new().context("cannot make a certificate authority")?;
         let password = Password::generate();
@@ -132,7 +131,7 @@ impl SigningProxy {
 
     /// Serves clients that something else starts, until `stopped`.
     pub async fn serve_until(self, stopped: impl Future) {
-        child::raise_file_limit();
+        descriptors::raise_limit();
         stopped.await;
         self.end();
     }
@@ -148,12 +147,12 @@ impl SigningProxy {
 }
 
 /// A signer that notes whether it has ever added a signature.
-struct Noting {
+struct TrackedSigner {
     signer: AnySigner,
     has_signed: Arc<AtomicBool>,
 }
 
-impl Signer for Noting {
+impl Signer for TrackedSigner {
     async fn sign(&self, request: &mut OutgoingRequest<'_>) -> Result<(), SignError> {
         let before = request.view().headers().len();
         self.signer.sign(request).await?;
@@ -164,8 +163,4 @@ impl Signer for Noting {
     fn wrapped(&self) -> Option<&impl Signer> {
         Some(&self.signer)
     }
-}
-
-fn is_grpc(headers: &HeaderMap) -> bool {
-    headers.get(CONTENT_TYPE).is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
 }

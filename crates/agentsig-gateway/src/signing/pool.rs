@@ -12,6 +12,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use agentsig::BoxError;
+use agentsig_config::internal::grpc_media_type;
 use bytes::Bytes;
 use http::header::{CONNECTION, HOST, PROXY_AUTHORIZATION, TE, UPGRADE};
 use http::uri::{Authority, Scheme};
@@ -126,7 +127,8 @@ impl Pool {
             _ => Offer::Either,
         };
         let (scheme, authority) = (uri.scheme().cloned(), uri.authority().cloned());
-        let key = Key { scheme, authority, offer, is_grpc: super::is_grpc(&headers) };
+        let is_grpc = grpc_media_type(request.method(), &headers).is_some();
+        let key = Key { scheme, authority, offer, is_grpc };
         let site = lock(&self.sites).entry(key.clone()).or_default().clone();
         loop {
             let (sent, counted, is_new) = self.start(&site, &key, request).await?;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use agentsig::sign::AnySigner;
 use agentsig::tower::SignLayer;
 use agentsig::{BoxError, Origin, Signer};
+use agentsig_config::internal::grpc_media_type;
 use anyhow::Result;
 use bytes::Bytes;
 use http::header::{ALT_SVC, CONTENT_LENGTH, EXPECT, HOST, TE, TRANSFER_ENCODING};
@@ -114,7 +115,7 @@ impl Relay {
         let size = body.size_hint();
         let is_small = size.upper().is_some_and(|size| size <= MAX_HELD_BYTES as u64);
         // A gRPC stream may be waiting for a response, so the layer reads it under a time limit.
-        let is_grpc = super::is_grpc(&head.headers);
+        let is_grpc = grpc_media_type(&head.method, &head.headers).is_some();
         if !(is_small || to.signed && self.needs_body && !is_grpc) {
             // hyper would drop the body of a GET whose length it is not told.
             if size.exact().is_none() {
@@ -172,13 +173,6 @@ async fn hold(body: Incoming) -> Result<Option<Collected<Bytes>>, BoxError> {
     }
 }
 
-/// hyper undoes one `chunked`. Any other coding would reach the agent with no label.
-fn has_other_coding(response: &Response<Body>) -> bool {
-    let codings = hops::tokens(response.headers(), &TRANSFER_ENCODING);
-    let mut codings = codings.skip_while(|coding| coding.is_empty() || coding == "identity");
-    codings.next().is_some_and(|first| first != "chunked" || codings.next().is_some())
-}
-
 /// Turns the head that the agent sent to us into one for the site, without the proxy's password.
 fn readdress(head: &mut Parts, to: &Destination, is_websocket: bool) -> Result<(), BoxError> {
     let headers = &mut head.headers;
@@ -216,7 +210,7 @@ fn bring_back(
     client: Option<OnUpgrade>,
     host: &str,
 ) -> Response<Body> {
-    if !response.body().is_end_stream() && has_other_coding(&response) {
+    if !response.body().is_end_stream() && hops::has_other_coding(response.headers()) {
         let why = "the site used a transfer coding other than chunked";
         return reported(StatusCode::BAD_GATEWAY, host, why);
     }

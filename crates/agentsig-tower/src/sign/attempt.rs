@@ -6,6 +6,7 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
+use agentsig_core::internal::grpc_media_type;
 use agentsig_core::sign::{AnySigner, OutgoingRequest, SignError, SignErrorKind, Signer};
 use agentsig_core::{Origin, RequestView};
 use bytes::Bytes;
@@ -13,7 +14,6 @@ use http::request::Parts;
 use http::{HeaderMap, Request, Response, Uri};
 use http_body::Body as HttpBody;
 
-use super::grpc;
 use crate::body::{Body, ReadError, within};
 
 /// A gRPC stream may be waiting for a response before it goes on, and would then never end.
@@ -64,7 +64,7 @@ impl Signing {
         if let Some(chunks) = body.in_memory() {
             return Ok(Content::Whole(join(chunks)));
         }
-        let is_grpc = grpc::is_call(&head.headers);
+        let is_grpc = grpc_media_type(&head.method, &head.headers).is_some();
         let read = async { body.read(self.max_body_bytes, None).await.map(join) };
         if !self.signer.needs_body() {
             // tonic streams even a single message, which must be kept to answer a challenge.

@@ -1,8 +1,7 @@
 use std::fmt;
 use std::task::{Context, Poll};
 
-use http::header::CONTENT_TYPE;
-use http::{HeaderMap, Request};
+use http::Request;
 use http_body::Body as HttpBody;
 use tower_service::Service;
 
@@ -45,9 +44,4 @@ impl<S: fmt::Debug, B: HttpBody> fmt::Debug for GrpcChannel<S, B> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("GrpcChannel").field(&self.channel).finish()
     }
-}
-
-/// Whether a request with these headers is a gRPC call.
-pub(super) fn is_call(headers: &HeaderMap) -> bool {
-    headers.get(CONTENT_TYPE).is_some_and(|it| it.as_bytes().starts_with(b"application/grpc"))
 }
