@@ -39,6 +39,8 @@ pub mod internal {
         overrides_method, standing,
     };
     pub use agentsig_policy::internal::{Networks, Peer, explain_rates};
+    pub use agentsig_resolve::internal::ResolverExt;
+    pub use agentsig_schemes::internal::PartyExt;
 
     pub use crate::discovery::*;
     pub use crate::document::At;

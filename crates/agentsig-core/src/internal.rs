@@ -16,6 +16,9 @@ use crate::failure::Required;
 pub use crate::fields::{fold, is_covered_or_absent, join_split_cookies, overrides_method};
 pub use crate::ids::AgentIds;
 pub use crate::json_rpc::{JsonRpcCode, answer_call, needs_call_id};
+pub use crate::keys::set::KeySetExt;
+#[cfg(feature = "test-util")]
+pub use crate::keys::verifying::VerifyingKeyExt;
 use crate::keys::{KeyError, VerifyingKey};
 pub use crate::replay::{AgentWindow, Window};
 pub use crate::request::UnseenBody;

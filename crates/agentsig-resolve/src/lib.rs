@@ -37,6 +37,9 @@ mod dns;
 #[cfg(feature = "https")]
 mod https;
 #[cfg(feature = "https")]
+#[doc(hidden)]
+pub mod internal;
+#[cfg(feature = "https")]
 mod key_sets;
 mod limits;
 mod pins;

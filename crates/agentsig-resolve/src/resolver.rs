@@ -63,28 +63,6 @@ impl Resolver {
         self.0.context.cached_bytes()
     }
 
-    /// Fetches the directory at `url` for a tool to inspect: the headers and the body as they were
-    /// sent, or `None` if it is pinned. Any status but 200 is an error. The guard and the limits on
-    /// size and time apply but the cache does not, so never let a request choose `url`.
-    #[cfg(feature = "https")]
-    #[doc(hidden)]
-    pub async fn fetch_directory(
-        &self,
-        url: &str,
-    ) -> Result<Option<http::Response<bytes::Bytes>>, ResolveError> {
-        use crate::cache::CachedSource;
-
-        if self.0.pins.keys(url).is_some() {
-            return Ok(None);
-        }
-        let [directories, ..] = &self.0.key_sets;
-        let lookup = directories.lookup();
-        lookup.response(url, &self.0.context).await.map(Some).map_err(|cause| {
-            let message = format!("cannot get {}", lookup.describe(url));
-            ResolveError::new(agentsig_core::text::printable(&message)).with_source(cause)
-        })
-    }
-
     async fn keys(
         &self,
         url: &str,

@@ -48,3 +48,10 @@ mod memo;
 mod profile;
 #[cfg(any(feature = "aip", feature = "sigilum"))]
 mod rfc3339;
+
+/// What the `agentsig` command needs. Any release may change it.
+#[cfg(feature = "httpsig")]
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::httpsig::party::PartyExt;
+}

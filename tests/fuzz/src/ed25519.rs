@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+use agentsig_core::internal::VerifyingKeyExt;
 use agentsig_core::keys::VerifyingKey;
 use curve25519_dalek::constants::EIGHT_TORSION;
 use curve25519_dalek::{EdwardsPoint, Scalar};

@@ -4,6 +4,7 @@ use agentsig_core::keys::KeySet;
 use agentsig_core::resolve::KeyFormat::{JwkSet, Profile, StrictDirectory};
 use agentsig_core::resolve::{KeyResolver, Standing::Stranger};
 use agentsig_resolve::Resolver;
+use agentsig_resolve::internal::ResolverExt;
 use agentsig_rfc9421::directory::{MEDIA_TYPE, WELL_KNOWN_PATH};
 use http::StatusCode;
 use serde_json::{Value, json};

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use agentsig::redis::RedisNonceStore;
 use agentsig::web_bot_auth::Details;
 use agentsig::{Limits, Reason, Resolver, Verdict, VerifyLayer};
+use agentsig_core::internal::VerifyingKeyExt;
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};

@@ -8,7 +8,7 @@ use agentsig::resolve::KeyFormat;
 use agentsig::rfc9421::Signature;
 use agentsig::sign::AnySigner;
 use agentsig::{HttpSig, HttpSigSigner, SigningKey, VerifierBuilder, web_bot_auth};
-use agentsig_config::internal::own_key_id;
+use agentsig_config::internal::{PartyExt, own_key_id};
 use anyhow::{Context, Result};
 use http::HeaderMap;
 

@@ -11,6 +11,7 @@ use agentsig::web_bot_auth::{self, AgentUrl, Form};
 use agentsig::{
     Failure, KeyResolver, Origin, RequestView, Resolver, SigningKey, UnixTime, WebBotAuthSigner,
 };
+use agentsig_config::internal::ResolverExt;
 use anyhow::Result;
 use http::Response;
 

@@ -13,7 +13,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use agentsig::{Clock, Origin, Outcome, SystemClock, UnixTime, Verifier};
-use agentsig_config::internal::Settings;
+use agentsig_config::internal::{PartyExt, Settings};
 use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
 use http::Request;

@@ -17,14 +17,14 @@ mod load;
 mod parts;
 mod reuse;
 mod secret;
-mod set;
+pub(crate) mod set;
 mod signing;
 mod ssh;
 #[cfg(feature = "hot-keys")]
 mod table;
 #[cfg(all(test, feature = "aws-lc"))]
 mod tests;
-mod verifying;
+pub(crate) mod verifying;
 
 pub use self::algorithm::Algorithm;
 pub use self::error::{KeyError, KeyErrorKind};

@@ -96,13 +96,6 @@ impl KeySet {
         })
     }
 
-    /// Whether an entry with this `kid` was skipped because its algorithm is not implemented.
-    #[doc(hidden)]
-    pub fn is_unsupported(&self, kid: &str) -> bool {
-        let hash = Some(Sha256::digest(kid).into());
-        self.0.skipped.iter().any(|it| it.unsupported == hash)
-    }
-
     /// The usable keys, in their order.
     pub fn keys(&self) -> &[PublishedKey] {
         &self.0.keys
@@ -117,6 +110,19 @@ impl KeySet {
     pub fn to_directory(&self) -> String {
         let keys: Vec<_> = self.keys().iter().filter_map(PublishedKey::write).collect();
         format!("{:#}\n", json!({ "keys": keys }))
+    }
+}
+
+/// What our schemes need of a [`KeySet`].
+pub trait KeySetExt {
+    /// Whether an entry with this `kid` was skipped because its algorithm is not implemented.
+    fn is_unsupported(&self, kid: &str) -> bool;
+}
+
+impl KeySetExt for KeySet {
+    fn is_unsupported(&self, kid: &str) -> bool {
+        let hash = Some(Sha256::digest(kid).into());
+        self.0.skipped.iter().any(|it| it.unsupported == hash)
     }
 }
 

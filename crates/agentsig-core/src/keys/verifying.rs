@@ -130,36 +130,6 @@ impl VerifyingKey {
         })
     }
 
-    /// Gives an Ed25519 key its table at once and outside the budget, to test that path.
-    #[cfg(all(feature = "hot-keys", feature = "test-util"))]
-    #[doc(hidden)]
-    pub fn force_table(&self) {
-        if let Material::Ed25519(key) = self.material() {
-            key.force_table(0);
-        }
-    }
-
-    /// Whether an Ed25519 key has a table now.
-    #[cfg(all(feature = "hot-keys", feature = "test-util"))]
-    #[doc(hidden)]
-    pub fn has_table(&self) -> bool {
-        matches!(self.material(), Material::Ed25519(key) if key.usage.has_table())
-    }
-
-    /// Turns the memory of reused signatures on or off for this thread.
-    #[cfg(feature = "test-util")]
-    #[doc(hidden)]
-    pub fn set_reuse(is_on: bool) {
-        super::reuse::probe::IS_ON.set(is_on);
-    }
-
-    /// How many signatures this thread has found in that memory.
-    #[cfg(feature = "test-util")]
-    #[doc(hidden)]
-    pub fn reuses() -> u64 {
-        super::reuse::probe::HITS.get()
-    }
-
     /// Marks the key as a named agent's, which comes before strangers' keys for a table.
     pub(crate) fn favour(&self) {
         #[cfg(feature = "hot-keys")]
@@ -240,6 +210,43 @@ impl VerifyingKey {
             return Some(key.bits());
         }
         None
+    }
+}
+
+/// Lets our tests and benchmarks reach what speeds up a [`VerifyingKey`].
+#[cfg(feature = "test-util")]
+pub trait VerifyingKeyExt {
+    /// Gives an Ed25519 key its table at once and outside the budget.
+    #[cfg(feature = "hot-keys")]
+    fn force_table(&self);
+
+    /// Whether an Ed25519 key has a table now.
+    #[cfg(feature = "hot-keys")]
+    fn has_table(&self) -> bool;
+
+    /// Turns the memory of reused signatures on or off for this thread.
+    fn set_reuse(is_on: bool) {
+        super::reuse::probe::IS_ON.set(is_on);
+    }
+
+    /// How many signatures this thread has found in that memory.
+    fn reuses() -> u64 {
+        super::reuse::probe::HITS.get()
+    }
+}
+
+#[cfg(feature = "test-util")]
+impl VerifyingKeyExt for VerifyingKey {
+    #[cfg(feature = "hot-keys")]
+    fn force_table(&self) {
+        if let Material::Ed25519(key) = self.material() {
+            key.force_table(0);
+        }
+    }
+
+    #[cfg(feature = "hot-keys")]
+    fn has_table(&self) -> bool {
+        matches!(self.material(), Material::Ed25519(key) if key.usage.has_table())
     }
 }
 

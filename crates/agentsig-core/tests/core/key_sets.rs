@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use agentsig_core::internal::KeySetExt;
 use agentsig_core::keys::{KeySet, PublishedKey, Secret, SigningKey, VerifyingKey};
 use agentsig_core::{Reason, UnixTime};
 use serde_json::{Value, json};

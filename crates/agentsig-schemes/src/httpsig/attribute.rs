@@ -7,7 +7,7 @@ use agentsig_core::resolve::KeyResolver;
 use agentsig_core::{Failure, Reason, UnixTime};
 use futures_util::future::join_all;
 
-use super::party::Party;
+use super::party::{Party, PartyExt};
 use crate::common::unsupported;
 use crate::profile::keys::{self, MAX_TRIED};
 use crate::profile::reading::Reading;

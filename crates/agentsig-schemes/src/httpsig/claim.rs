@@ -11,7 +11,7 @@ use agentsig_core::{Failure, Limits, RequestView, UnixTime};
 use agentsig_rfc9421::Signature;
 
 use super::index::Index;
-use super::party::{Party, PartyTerms};
+use super::party::{Party, PartyExt, PartyTerms};
 use super::response::Answered;
 use super::wire;
 use crate::profile::reading::{self, Reading};

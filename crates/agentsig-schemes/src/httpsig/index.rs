@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
-use super::party::Party;
+use super::party::{Party, PartyExt};
 
 /// Parties, each by its place in the order in which they were given.
 #[derive(Default)]

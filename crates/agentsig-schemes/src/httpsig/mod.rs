@@ -28,7 +28,7 @@
 mod attribute;
 mod claim;
 mod index;
-mod party;
+pub(crate) mod party;
 mod response;
 mod sign;
 mod verify;

@@ -189,23 +189,6 @@ impl Party {
         self
     }
 
-    /// The party's name, which is its id without `httpsig:`.
-    pub fn name(&self) -> &str {
-        &self.id[ID_PREFIX.len()..]
-    }
-
-    /// Its keys, if they are pinned.
-    pub fn pinned_keys(&self) -> Option<&KeySet> {
-        let Keys::Pinned(keys) = &self.keys else { return None };
-        Some(keys)
-    }
-
-    /// The URL of its keys, if they are fetched.
-    pub fn keys_url(&self) -> Option<&str> {
-        let Keys::At(url) = &self.keys else { return None };
-        Some(url.as_str())
-    }
-
     pub(super) fn source<'a, R>(&'a self, resolver: &'a R) -> KeySource<'a, R> {
         let (format, standing) = (Some(KeyFormat::JwkSet), Standing::Named);
         match &self.keys {
@@ -255,5 +238,33 @@ impl Party {
         let claim =
             reading.claim(&self.id, terms.validity, terms.nonce).with_nonce_scope(NonceScope::Key);
         if terms.requires_body { claim.forbid_uncovered_body() } else { claim }
+    }
+}
+
+/// What the `agentsig` command needs of a [`Party`].
+pub trait PartyExt {
+    /// The party's name, which is its id without `httpsig:`.
+    fn name(&self) -> &str;
+
+    /// Its keys, if they are pinned.
+    fn pinned_keys(&self) -> Option<&KeySet>;
+
+    /// The URL of its keys, if they are fetched.
+    fn keys_url(&self) -> Option<&str>;
+}
+
+impl PartyExt for Party {
+    fn name(&self) -> &str {
+        &self.id[ID_PREFIX.len()..]
+    }
+
+    fn pinned_keys(&self) -> Option<&KeySet> {
+        let Keys::Pinned(keys) = &self.keys else { return None };
+        Some(keys)
+    }
+
+    fn keys_url(&self) -> Option<&str> {
+        let Keys::At(url) = &self.keys else { return None };
+        Some(url.as_str())
     }
 }

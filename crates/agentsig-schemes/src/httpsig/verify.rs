@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderName, Response, StatusCode};
 use super::NAME;
 use super::attribute::attribute;
 use super::claim::{HttpSig, Owner, PartyQuery, Sent};
-use super::party::Party;
+use super::party::{Party, PartyExt};
 use super::wire::{self, ID_PREFIX};
 use crate::profile::coverage::{self, TARGET};
 use crate::profile::keys;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use agentsig_core::internal::KeySetExt;
 use agentsig_core::keys::{KeySet, VerifyingKey};
 use agentsig_core::scheme::Credential;
 use agentsig_core::{Failure, Reason, UnixTime};

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use agentsig_core::internal::VerifyingKeyExt;
 use agentsig_core::keys::{Algorithm, KeySet, PublishedKey, SigningKey, VerifyingKey};
 use agentsig_core::resolve::{KeyResolver, ResolveError, Source, Standing};
 use agentsig_core::test_util::ManualClock;
