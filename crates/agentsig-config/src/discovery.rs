@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 
 use agentsig_core::keys::KeySet;
 use agentsig_resolve::{Resolver, ResolverBuilder, ResolverLimits};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Deserialize;
 
 use crate::files;
+use crate::locate::Locate;
 use crate::values::{Chain, Secs, Sensitive, set};
 
 /// How keys are looked up. The command has flags for the public fields.
@@ -61,7 +62,7 @@ pub struct Discovery {
 impl Discovery {
     pub(crate) fn resolver(&self, folder: &Path) -> Result<ResolverBuilder> {
         let nameservers = self.nameservers.as_ref().map(|all| all.iter().map(|server| server.0));
-        let proxy = self.proxy.as_ref().map(|url| url.read(folder)).transpose().context("proxy")?;
+        let proxy = self.proxy.as_ref().map(|url| url.read(folder)).transpose().at("proxy")?;
         let mut resolver = Resolver::builder()
             .limits(self.limits())
             .with(nameservers, ResolverBuilder::nameservers)
@@ -75,14 +76,16 @@ impl Discovery {
             .with(self.user_agent.as_ref(), ResolverBuilder::user_agent)
             .when(self.require_signed_directories, ResolverBuilder::require_signed_directories);
         if let Some(path) = &self.dnssec_trust_anchor {
-            resolver = resolver.dnssec_trust_anchor(files::read_text(&folder.join(path))?.as_str());
+            let anchors = files::read_text(&folder.join(path)).at("dnssec_trust_anchor")?;
+            resolver = resolver.dnssec_trust_anchor(anchors.as_str());
         }
         if let Some(path) = &self.extra_ca {
-            let authorities = files::certificates(&folder.join(path))?;
+            let authorities = files::certificates(&folder.join(path)).at("extra_ca")?;
             resolver = authorities.iter().fold(resolver, ResolverBuilder::extra_ca);
         }
         for (url, path) in &self.pinned_directories {
-            resolver = resolver.pin_directory(url, KeySet::from_file(folder.join(path))?);
+            let keys = KeySet::from_file(folder.join(path)).at(url).at("pinned_directories")?;
+            resolver = resolver.pin_directory(url, keys);
         }
         for (name, records) in &self.pinned_txt {
             resolver = resolver.pin_txt(name, records);

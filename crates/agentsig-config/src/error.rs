@@ -27,15 +27,8 @@ impl std::error::Error for Error {}
 
 /// An error and its causes, less those that a message already quotes.
 pub fn describe(error: &anyhow::Error) -> String {
-    join(causes(error))
-}
-
-pub(crate) fn causes(error: &anyhow::Error) -> Vec<String> {
-    error.chain().map(ToString::to_string).filter(|cause| !cause.is_empty()).collect()
-}
-
-pub(crate) fn join(causes: Vec<String>) -> String {
+    let causes = error.chain().map(ToString::to_string).filter(|cause| !cause.is_empty());
     let add =
         |text: String, cause| if text.contains(&cause) { text } else { format!("{text}: {cause}") };
-    causes.into_iter().reduce(add).unwrap_or_default()
+    causes.reduce(add).unwrap_or_default()
 }

@@ -45,6 +45,7 @@ pub mod internal {
     pub use crate::discovery::*;
     pub use crate::document::At;
     pub use crate::error::describe;
+    pub use crate::locate::{Locate, each, mistake};
     pub use crate::nonces::*;
     pub use crate::policy::*;
     pub use crate::running::*;

@@ -1,85 +1,115 @@
-//! Finds the line for an error that came up after parsing. The libraries that raise these know
-//! nothing of the file, but their messages name the setting or quote its value.
+//! Finds the line for an error that came up after parsing, by the setting that the error carries.
 
-use std::cmp::Reverse;
+use std::fmt::{self, Display};
+use std::io::ErrorKind;
 
-use crate::document::{At, Item, items};
-use crate::error::{causes, join};
+use agentsig_core::ConfigError;
+use agentsig_core::internal::io_kind;
+use anyhow::{Error, Result, anyhow};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use crate::document::At;
+use crate::error::describe;
 use crate::wording::place;
 
-/// What to do, for messages that do not say.
-const ADVICE: [(&str, &str); 5] = [
-    ("at least one scheme", "add a table such as [web_bot_auth]"),
-    ("No such file", "a relative path starts from the configuration's folder"),
-    ("Permission denied", "run as a user who may do that"),
-    ("Address already in use", "stop what listens there, or choose another port"),
-    ("KeyMismatch", "give the key that the certificate was made for"),
-];
+/// As an error's context: the keys and indices that lead to the setting at fault.
+#[derive(Debug)]
+struct Keys(Vec<String>);
 
-/// The error on one line, after its place in `text` if that can be told.
-pub(crate) fn explain(error: &anyhow::Error, text: &str) -> String {
-    let (items, mut causes) = (items(text), causes(error));
-    let item = match error.downcast_ref() {
-        Some(At { path, from }) => {
-            let found = items.iter().filter(|item| item.path == *path && item.offset >= *from);
-            found.min_by_key(|item| item.offset)
-        }
-        None => culprit(&items, &causes),
-    };
-    if let Some(Item { path, offset, .. }) = item {
-        // The place says what these contexts did.
-        causes.retain(|cause| !path.iter().any(|key| key == cause.trim_matches(['[', ']'])));
-        causes.insert(0, place(text, *offset, Some(&path.join("."))));
-    }
-    let message = join(causes);
-    match ADVICE.iter().find(|(symptom, _)| message.contains(symptom)) {
-        Some((_, advice)) if !message.contains("did you mean") => format!("{message}; {advice}"),
-        _ => message,
+impl Display for Keys {
+    fn fmt(&self, _: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Ok(())
     }
 }
 
-/// The item of which the message tells the most.
-fn culprit<'i>(items: &'i [Item], causes: &[String]) -> Option<&'i Item> {
-    let table = causes.first().and_then(|it| it.strip_prefix('[')?.split_once(']'));
-    let table = table.map(|(table, _)| table.trim_start_matches('['));
-    let message = causes.join(": ").to_lowercase();
-    let mention = |key: &String| {
-        let key = key.to_lowercase();
-        // The library has `min_ttl` for `min_ttl_secs`, and `window` or `max age` in a sentence.
-        let short = key.trim_end_matches("_secs");
-        let spellings = [&key, short, &short.replace('_', " ")];
-        spellings.into_iter().filter_map(|word| find(&message, word, false)).min()
+/// Says which setting an error is about.
+pub trait Locate<T> {
+    /// Puts a key, or an index into a list, before those that the error has. The path that a
+    /// [`ConfigError`] has is whole, and comes first.
+    fn at(self, key: impl Display) -> Result<T>;
+}
+
+impl<T, E: Into<Error>> Locate<T> for Result<T, E> {
+    fn at(self, key: impl Display) -> Result<T> {
+        self.map_err(|error| {
+            let mut error = error.into();
+            let Some(Keys(keys)) = error.downcast_mut() else {
+                return error.context(Keys(vec![key.to_string()]));
+            };
+            keys.insert(0, key.to_string());
+            error
+        })
+    }
+}
+
+/// An error about `key`.
+pub fn mistake<T>(key: &str, message: impl Display) -> Result<T> {
+    Err(anyhow!("{message}")).at(key)
+}
+
+/// Reads each entry of a list. An error has the index of its entry.
+pub fn each<'l, T, U>(list: &'l [T], mut read: impl FnMut(&'l T) -> Result<U>) -> Result<Vec<U>> {
+    list.iter().enumerate().map(|(index, entry)| read(entry).at(index)).collect()
+}
+
+/// The error on one line, after its place in `text` if it has one.
+pub(crate) fn explain(error: &Error, text: &str) -> String {
+    let setting = error.chain().find_map(|it| it.downcast_ref::<ConfigError>()?.setting());
+    let place = if let Some((path, member)) = setting {
+        find(text, path.split('.').collect(), member, None)
+    } else if let Some(At { path, from }) = error.downcast_ref() {
+        find(text, path.clone(), None, Some(*from))
+    } else if let Some(Keys(keys)) = error.downcast_ref() {
+        find(text, keys.iter().map(String::as_str).collect(), None, None)
+    } else {
+        None
     };
-    let scored = items.iter().filter(|item| table.is_none_or(|it| item.path[0] == it));
-    let scored = scored.filter_map(|item| {
-        // A message quotes the value at fault before any that it suggests.
-        let quoted_at = item.value.as_ref().and_then(|value| quote(&message, value)).map(Reverse);
-        let named_at = item.path.last().and_then(mention).map(Reverse);
-        let keys_named = item.path.iter().filter_map(mention).count();
-        let score = (quoted_at.is_some(), keys_named, quoted_at, named_at, Reverse(item.offset));
-        quoted_at.or(named_at).map(|_| (score, item))
-    });
-    scored.max_by_key(|&(score, _)| score).map(|(_, item)| item)
+    let advice = match error.chain().find_map(io_kind) {
+        Some(ErrorKind::NotFound) => "; a relative path starts from the configuration's folder",
+        Some(ErrorKind::PermissionDenied) => "; run as a user who may do that",
+        Some(ErrorKind::AddrInUse) => "; stop what listens there, or choose another port",
+        _ if setting == Some(("schemes", None)) => "; add a table such as [web_bot_auth]",
+        _ => "",
+    };
+    format!("{}{}{advice}", place.map_or_else(String::new, |it| it + ": "), describe(error))
 }
 
-/// Where `message` quotes `value`.
-fn quote(message: &str, value: &str) -> Option<usize> {
-    let value = value.to_lowercase();
-    // A plain word or a number could be there by chance.
-    let is_plain = value.parse::<f64>().is_ok() || value.chars().all(char::is_alphabetic);
-    let bare = || find(message, value.trim_end_matches('/'), true).filter(|_| !is_plain);
-    message.find(&format!("{value:?}")).or_else(bare)
+/// The place to which `path` leads, as far as the file has it. In a list it goes by an index in the
+/// path, by `member`, or by the `offset` at which an entry starts.
+fn find(
+    text: &str,
+    path: Vec<&str>,
+    mut member: Option<&str>,
+    offset: Option<usize>,
+) -> Option<String> {
+    let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
+    let (mut value, mut path) = (&root, path.into_iter().peekable());
+    let (mut keys, mut start) = (Vec::new(), None);
+    loop {
+        let next = if let Some(list) = value.as_array() {
+            let (index, member) =
+                (path.next_if_map(|it| it.parse::<usize>().or(Err(it))), member.take());
+            let is_it = |it: &&Spanned<DeValue<'_>>| {
+                Some(it.span().start) == offset || member.is_some() && name(it.get_ref()) == member
+            };
+            let entry = index.map_or_else(|| list.iter().find(is_it), |index| list.get(index));
+            entry.map(|entry| (entry.span(), entry))
+        } else {
+            let wanted = path.next().or_else(|| member.take());
+            let mut entries = value.as_table().into_iter().flatten();
+            let entry = entries.find(|(key, _)| Some(&**key.get_ref()) == wanted);
+            keys.extend(entry.and(wanted));
+            entry.map(|(key, value)| (key.span(), value))
+        };
+        let Some((span, next)) = next else {
+            return Some(place(text, start?, Some(&keys.join("."))));
+        };
+        (start, value) = (Some(span.start), next.get_ref());
+    }
 }
 
-/// Where `word` stands by itself in `message`. A path may stand after its folder.
-fn find(message: &str, word: &str, is_path: bool) -> Option<usize> {
-    let goes_on = |c: char| c.is_alphanumeric() || "_-/".contains(c);
-    let starts = message.match_indices(word).map(|(start, _)| start);
-    starts.filter(|_| !word.is_empty()).find(|&start| {
-        let (before, after) = (&message[..start], &message[start + word.len()..]);
-        let is_start = !before.ends_with(goes_on) || (is_path && before.ends_with('/'));
-        is_start
-            && !before.ends_with('.')
-            && !after.trim_start_matches(['.', ':']).starts_with(goes_on)
-    })
+/// What an entry of a list is known by: itself, or as a table its `name` or its `url`.
+fn name<'v>(entry: &'v DeValue<'_>) -> Option<&'v str> {
+    entry.as_str().or_else(|| entry.get("name").or(entry.get("url"))?.get_ref().as_str())
 }

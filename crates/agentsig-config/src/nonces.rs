@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 use agentsig_core::VerifierBuilder;
 use agentsig_core::nonce::MemoryNonceStore;
 use agentsig_policy::PolicyBuilder;
-use agentsig_redis::{RedisNonceStore, RedisNonceStoreBuilder};
-use anyhow::{Context, Result, bail, ensure};
+use agentsig_redis::{ConnectError, RedisNonceStore, RedisNonceStoreBuilder};
+use anyhow::Result;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
 use crate::files;
+use crate::locate::{Locate, each, mistake};
 use crate::values::{Chain, Secs, Sensitive};
 
 #[derive(Default, Deserialize)]
@@ -70,31 +71,32 @@ impl Contents {
 impl Nonces {
     pub(crate) fn store(&self, folder: &Path, contents: &mut Contents) -> Result<Store> {
         let mut url = |key: &'static str, url: &Sensitive| {
-            let url = url.read(folder).context(key)?;
+            let url = url.read(folder)?;
             contents.note(key, url.as_bytes());
             anyhow::Ok(url.to_string())
         };
         let redis = match (&self.redis, &self.redis_cluster) {
             (None, None) => return self.memory().map(Store::Memory),
-            (Some(server), None) => RedisNonceStore::builder(url("redis", server)?),
+            (Some(server), None) => RedisNonceStore::builder(url("redis", server).at("redis")?),
             (None, Some(nodes)) => {
-                let nodes = nodes.iter().map(|node| url("redis_cluster", node));
-                RedisNonceStore::cluster(nodes.collect::<Result<Vec<_>>>()?)
+                let nodes = each(nodes, |node| url("redis_cluster", node));
+                RedisNonceStore::cluster(nodes.at("redis_cluster")?)
             }
-            (Some(_), Some(_)) => bail!("give redis or redis_cluster, not both"),
+            (Some(_), Some(_)) => return mistake("redis", "give redis or redis_cluster, not both"),
         };
-        ensure!(self.memory_capacity.is_none(), "memory_capacity does not apply to Redis");
-        let sentinels: Option<Result<Vec<_>>> =
-            self.sentinels.as_ref().map(|all| all.iter().map(|it| url("sentinels", it)).collect());
+        if self.memory_capacity.is_some() {
+            return mistake("memory_capacity", "memory_capacity does not apply to Redis");
+        }
+        let sentinels = self.sentinels.as_ref().map(|all| each(all, |it| url("sentinels", it)));
         let redis = redis
-            .with(sentinels.transpose()?, RedisNonceStoreBuilder::sentinels)
+            .with(sentinels.transpose().at("sentinels")?, RedisNonceStoreBuilder::sentinels)
             .with(self.reserve_percent, RedisNonceStoreBuilder::reserve_percent)
             .with(self.namespace.as_ref(), RedisNonceStoreBuilder::namespace)
             .with_secs(self.timeout_secs, RedisNonceStoreBuilder::timeout)
             .with_secs(self.clock_margin_secs, RedisNonceStoreBuilder::clock_margin)
             .with(self.max_in_flight, RedisNonceStoreBuilder::max_in_flight);
         let mut read = |key: &'static str, path: &PathBuf| {
-            let bytes = Zeroizing::new(files::read(&folder.join(path)).context(key)?);
+            let bytes = Zeroizing::new(files::read(&folder.join(path)).at(key)?);
             contents.note(key, &bytes);
             anyhow::Ok(bytes)
         };
@@ -102,33 +104,43 @@ impl Nonces {
             (Some(chain), Some(key)) => {
                 redis.client_cert(read("client_cert", chain)?, read("client_key", key)?)
             }
-            (Some(_), None) => bail!("client_cert needs client_key"),
-            (None, Some(_)) => bail!("client_key needs client_cert"),
+            (Some(_), None) => return mistake("client_cert", "client_cert needs client_key"),
+            (None, Some(_)) => return mistake("client_key", "client_key needs client_cert"),
             (None, None) => redis,
         };
         let authorities =
             self.extra_ca.as_ref().map(|path| files::certificates(&folder.join(path)));
-        let authorities = authorities.transpose().context("extra_ca")?.unwrap_or_default();
+        let authorities = authorities.transpose().at("extra_ca")?.unwrap_or_default();
         authorities.iter().for_each(|authority| contents.note("extra_ca", authority));
         Ok(Store::Redis(authorities.iter().fold(redis, RedisNonceStoreBuilder::extra_ca)))
     }
 
+    /// The key that names Redis.
+    pub(crate) fn redis_key(&self) -> &'static str {
+        if self.redis_cluster.is_some() { "redis_cluster" } else { "redis" }
+    }
+
     fn memory(&self) -> Result<MemoryNonceStore> {
-        ensure!(
-            self.sentinels.is_none(),
-            "sentinels needs redis too, with the primary's name as its host: \"redis://mymaster\""
-        );
+        if self.sentinels.is_some() {
+            let message = "sentinels needs redis too, with the primary's name as its host: \"redis://mymaster\"";
+            return mistake("sentinels", message);
+        }
         // Whoever sets one of these believes that their nodes share a store.
-        let for_redis = self.namespace.is_some()
-            || self.timeout_secs.is_some()
-            || self.clock_margin_secs.is_some()
-            || self.max_in_flight.is_some()
-            || self.reserve_percent.is_some()
-            || self.client_cert.is_some()
-            || self.client_key.is_some()
-            || self.extra_ca.is_some();
-        ensure!(!for_redis, "every key but memory_capacity needs redis or redis_cluster");
-        ensure!(self.memory_capacity != Some(0), "memory_capacity must be at least 1");
+        let for_redis = [
+            ("namespace", self.namespace.is_some()),
+            ("timeout_secs", self.timeout_secs.is_some()),
+            ("clock_margin_secs", self.clock_margin_secs.is_some()),
+            ("max_in_flight", self.max_in_flight.is_some()),
+            ("reserve_percent", self.reserve_percent.is_some()),
+            ("client_cert", self.client_cert.is_some()),
+            ("client_key", self.client_key.is_some()),
+            ("extra_ca", self.extra_ca.is_some()),
+        ];
+        if let Some((key, _)) = for_redis.into_iter().find(|&(_, is_set)| is_set) {
+            return mistake(key, "every key but memory_capacity needs redis or redis_cluster");
+        } else if self.memory_capacity == Some(0) {
+            return mistake("memory_capacity", "memory_capacity must be at least 1");
+        }
         Ok(self.memory_capacity.map(MemoryNonceStore::with_capacity).unwrap_or_default())
     }
 }
@@ -136,10 +148,14 @@ impl Nonces {
 impl Store {
     /// Connects.
     pub async fn open(self) -> Result<OpenStore> {
-        Ok(match self {
-            Self::Memory(memory) => OpenStore::Memory(memory),
-            Self::Redis(redis) => OpenStore::Redis(redis.connect().await?),
-        })
+        match self {
+            Self::Memory(memory) => Ok(OpenStore::Memory(memory)),
+            Self::Redis(redis) => match redis.connect().await {
+                // It is transparent, so its setting could not be found among the sources.
+                Err(ConnectError::Config(error)) => Err(error.into()),
+                connected => Ok(OpenStore::Redis(connected?)),
+            },
+        }
     }
 }
 

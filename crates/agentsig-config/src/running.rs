@@ -6,10 +6,11 @@ use agentsig_core::Verifier;
 use agentsig_policy::Engine;
 use agentsig_resolve::Resolver;
 use agentsig_tower::VerifyLayer;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use zeroize::Zeroizing;
 
 use crate::document::items;
+use crate::locate::Locate;
 use crate::nonces::{Contents, OpenStore};
 use crate::settings::Settings;
 use crate::values::Chain;
@@ -47,7 +48,7 @@ impl Running {
     pub async fn start(settings: &Settings) -> Result<Self> {
         let resolver = settings.resolver()?.build()?;
         let (store, first_contents) = settings.store_and_contents()?;
-        let store = store.open().await.context("[nonces]")?;
+        let store = store.open().await.at(settings.nonces.redis_key()).at("nonces")?;
         Ok(Self { first_contents, ..Self::new(settings, resolver, Some(store)).await? })
     }
 
@@ -87,7 +88,7 @@ impl Running {
         let verifier = verifier.with(store.as_ref(), |it, store| store.nonces(it)).build()?;
         let policy = match (settings.policy.builder(&verifier)?, &store) {
             (Some(policy), Some(store)) if settings.policy.has_rates() => {
-                Some(store.rates(policy).await.context("[nonces]")?)
+                Some(store.rates(policy).await.at(settings.nonces.redis_key()).at("nonces")?)
             }
             (policy, _) => policy,
         };

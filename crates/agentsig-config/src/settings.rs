@@ -11,19 +11,20 @@ use agentsig_policy::internal::{EngineExt, Networks, Peer};
 use agentsig_policy::{Engine, Policy};
 use agentsig_resolve::ResolverBuilder;
 use agentsig_schemes::web_bot_auth::WebBotAuth;
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
 use crate::discovery::Discovery;
 use crate::document::{Document, keys_of};
+use crate::files;
+use crate::locate::{self, Locate, mistake};
 use crate::nonces::{Contents, Nonces, Store};
 use crate::policy::{ModeName, PolicyTables};
-use crate::schemes::Schemes;
+use crate::schemes::{Inputs, Schemes};
 use crate::servers::{DirectorySettings, ForwardAuthSettings, ProxySettings, Servers};
 use crate::values::{Chain, Secs, networks, set};
 use crate::wording::{self, Home};
-use crate::{files, locate};
 
 /// Everything that a file says.
 #[derive(Default, Deserialize)]
@@ -61,7 +62,7 @@ pub struct Settings {
     min_rsa_bits: Option<usize>,
     max_rsa_bits: Option<usize>,
 
-    nonces: Nonces,
+    pub(crate) nonces: Nonces,
     discovery: Discovery,
 
     /// The schemes that are on.
@@ -132,7 +133,7 @@ impl Settings {
 
     /// Where keys come from.
     pub fn resolver(&self) -> Result<ResolverBuilder> {
-        let resolver = self.discovery.resolver(&self.folder).context("[discovery]")?;
+        let resolver = self.discovery.resolver(&self.folder).at("discovery")?;
         self.schemes.add_sources(resolver, &self.folder)
     }
 
@@ -143,7 +144,7 @@ impl Settings {
 
     pub(crate) fn store_and_contents(&self) -> Result<(Store, Contents)> {
         let mut contents = Contents::default();
-        let store = self.nonces.store(&self.folder, &mut contents).context("[nonces]")?;
+        let store = self.nonces.store(&self.folder, &mut contents).at("nonces")?;
         Ok((store, contents))
     }
 
@@ -151,11 +152,11 @@ impl Settings {
     pub fn verifier<R: KeyResolver + Clone>(
         &self,
         resolver: &R,
-        adjust: impl FnOnce(WebBotAuth<R>) -> WebBotAuth<R>,
+        adjust: impl Fn(WebBotAuth<R>) -> WebBotAuth<R>,
     ) -> Result<VerifierBuilder> {
         let (first, others) = self.origins.split_first().context(
             r#"origins must list the URLs that agents use, as in origins = ["https://api.example.com"]"#,
-        )?;
+        ).at("origins")?;
         let mut verifier = others
             .iter()
             .fold(Verifier::builder(first), VerifierBuilder::origin)
@@ -166,7 +167,7 @@ impl Settings {
         for (host, origin) in &self.host_aliases {
             verifier = verifier.host_alias(host, origin);
         }
-        self.schemes.add_to(verifier, resolver, &self.folder, adjust)
+        self.schemes.add_to(verifier, &Inputs { resolver, folder: &self.folder, adjust: &adjust })
     }
 
     /// A connection from `address`, as the proxy, or else forward auth or the layer, would see it.
@@ -202,11 +203,14 @@ impl Settings {
         for (key, bits) in
             [("min_rsa_bits", self.min_rsa_bits), ("max_rsa_bits", self.max_rsa_bits)]
         {
-            let is_known = bits.is_none_or(|bits| (min..=max).contains(&bits));
-            ensure!(is_known, "{key} must lie within {min} to {max}");
+            if bits.is_some_and(|bits| !(min..=max).contains(&bits)) {
+                return mistake(key, format!("{key} must lie within {min} to {max}"));
+            }
         }
         limits.rsa_bits = self.min_rsa_bits.unwrap_or(min)..=self.max_rsa_bits.unwrap_or(max);
-        ensure!(!limits.rsa_bits.is_empty(), "min_rsa_bits must not exceed max_rsa_bits");
+        if limits.rsa_bits.is_empty() {
+            return mistake("min_rsa_bits", "min_rsa_bits must not exceed max_rsa_bits");
+        }
         Ok(limits)
     }
 }

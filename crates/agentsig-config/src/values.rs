@@ -13,6 +13,7 @@ use serde::{Deserialize, Deserializer};
 use zeroize::Zeroizing;
 
 use crate::files;
+use crate::locate::{Locate, mistake};
 
 /// A number of seconds, which may have a fraction.
 #[derive(Clone, Copy, Deserialize)]
@@ -64,13 +65,16 @@ impl Sensitive {
         match self {
             Self::Text(text) => Ok(text.clone()),
             Self::Elsewhere(Place { file: Some(file), env: None }) => {
-                files::read_secret(&folder.join(file))
+                files::read_secret(&folder.join(file)).at("file")
             }
             Self::Elsewhere(Place { file: None, env: Some(name) }) => {
                 // The error for a value that is not Unicode would quote it.
                 match std::env::var(name).map(Zeroizing::new) {
                     Ok(text) if !text.trim().is_empty() => Ok(text.trim().to_owned().into()),
-                    _ => bail!("the environment variable {name} is unset, empty or not UTF-8"),
+                    _ => mistake(
+                        "env",
+                        format!("the environment variable {name} is unset, empty or not UTF-8"),
+                    ),
                 }
             }
             Self::Elsewhere(_) => bail!("a secret needs either file or env"),

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use agentsig::SigningKey;
 use agentsig::tower::{DirectoryService, WELL_KNOWN_PATH};
-use agentsig_config::internal::{DirectorySettings, Networks};
-use anyhow::{Context, Result, ensure};
+use agentsig_config::internal::{DirectorySettings, Locate, Networks, each, mistake};
+use anyhow::Result;
 use http::{Request, Response, StatusCode};
 use tower::ServiceExt;
 
@@ -22,11 +22,13 @@ pub(crate) struct Directory {
 
 impl Directory {
     pub(crate) fn new(settings: &DirectorySettings, folder: &Path, log: AccessLog) -> Result<Self> {
-        ensure!(!settings.keys.is_empty(), r#"keys must list private keys, as in ["agent.key"]"#);
-        let keys = settings.keys.iter().map(|path| SigningKey::from_file(folder.join(path)));
-        let keys = keys.collect::<Result<Vec<_>, _>>().context("keys")?;
+        if settings.keys.is_empty() {
+            return mistake("keys", r#"keys must list private keys, as in ["agent.key"]"#);
+        }
+        let keys = each(&settings.keys, |path| Ok(SigningKey::from_file(folder.join(path))?))
+            .at("keys")?;
         let origin = settings.url.strip_suffix(WELL_KNOWN_PATH).unwrap_or(&settings.url);
-        let service = DirectoryService::new(origin, keys).context("url")?.max_age(settings.max_age);
+        let service = DirectoryService::new(origin, keys).at("url")?.max_age(settings.max_age);
         Ok(Self { service, trusted_proxies: settings.trusted_proxies.clone(), log })
     }
 

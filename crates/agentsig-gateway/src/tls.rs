@@ -4,10 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use agentsig::Origin;
-use agentsig_config::internal::{TlsFiles, files};
-use anyhow::{Context, Result, anyhow, ensure};
+use agentsig_config::internal::{Locate, TlsFiles, files, mistake};
+use anyhow::{Result, ensure};
 use rustls::CertificateError::{ExpiredContext, NotValidYetContext};
-use rustls::Error::InvalidCertificate;
+use rustls::Error::{InconsistentKeys, InvalidCertificate};
 use rustls::client::verify_server_cert_signed_by_trust_anchor;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
@@ -21,12 +21,23 @@ use tokio_rustls::TlsAcceptor;
 /// Ends TLS with the certificate and key in these files.
 pub fn acceptor(tls: &TlsFiles, folder: &Path) -> Result<TlsAcceptor> {
     let (chain, key) = (folder.join(&tls.certificate), folder.join(&tls.key));
+    let pem = files::tidy_pem(&files::read_text(&key).at("key")?);
     // The parser's own error may quote a line of the key.
-    let private = PrivateKeyDer::from_pem_slice(&files::tidy_pem(&files::read_text(&key)?))
-        .map_err(|_| anyhow!("{}: expected an unencrypted private key in PEM", key.display()))?;
+    let Ok(private) = PrivateKeyDer::from_pem_slice(&pem) else {
+        return mistake(
+            "key",
+            format!("{}: expected an unencrypted private key in PEM", key.display()),
+        );
+    };
+    let certificates = files::certificates(&chain).at("certificate")?;
     let identity =
-        CertifiedKey::from_der(files::certificates(&chain)?, private, &default_provider())
-            .with_context(|| format!("cannot use {} with {}", chain.display(), key.display()))?;
+        CertifiedKey::from_der(certificates, private, &default_provider()).or_else(|error| {
+            let is_mismatch = matches!(error, InconsistentKeys(_));
+            let advice =
+                if is_mismatch { "; give the key that the certificate was made for" } else { "" };
+            let (chain, key) = (chain.display(), key.display());
+            mistake("certificate", format!("cannot use {chain} with {key}: {error}{advice}"))
+        })?;
     accepting_as(identity)
 }
 

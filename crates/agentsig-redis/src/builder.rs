@@ -165,20 +165,23 @@ impl RedisNonceStoreBuilder {
     fn check(&self) -> Result<(), ConfigError> {
         // Braces would be a hash tag, which puts every key on one node of a cluster.
         let allowed = |c: char| c.is_ascii_graphic() && !matches!(c, '{' | '}');
-        let problem = if self.namespace.is_empty() || !self.namespace.chars().all(allowed) {
-            "the namespace must be printable ASCII, without spaces or braces, and not empty"
+        let (key, problem) = if self.namespace.is_empty() || !self.namespace.chars().all(allowed) {
+            (
+                "namespace",
+                "the namespace must be printable ASCII, without spaces or braces, and not empty",
+            )
         } else if self.timeout.is_zero() {
-            "the timeout must be more than zero"
+            ("timeout_secs", "the timeout must be more than zero")
         } else if self.max_in_flight == 0 {
-            "max_in_flight must be at least 1"
+            ("max_in_flight", "max_in_flight must be at least 1")
         } else if self.reserve_percent > 99 {
-            "reserve_percent must be from 0 to 99"
+            ("reserve_percent", "reserve_percent must be from 0 to 99")
         } else if self.cluster && self.sentinels.is_some() {
-            "sentinels do not apply to a cluster, which fails over by itself"
+            ("sentinels", "sentinels do not apply to a cluster, which fails over by itself")
         } else {
             return Ok(());
         };
-        Err(ConfigError::new(problem))
+        Err(ConfigError::new(problem).at(format!("nonces.{key}")))
     }
 
     /// Reads the URLs now, and connects when awaited.
@@ -204,12 +207,19 @@ impl RedisNonceStoreBuilder {
 
     /// The servers, followed by the sentinels.
     fn targets(&self) -> Result<Vec<Target>, ConfigError> {
-        let urls = self.urls.iter().chain(self.sentinels.iter().flatten());
-        let mut all: Vec<_> =
-            urls.map(|url| Target::parse(url, self.timeout)).collect::<Result<_, _>>()?;
+        let setting = if self.cluster { "nonces.redis_cluster" } else { "nonces.redis" };
+        let sentinels = self.sentinels.iter().flatten().map(|url| ("nonces.sentinels", url));
+        let urls = self.urls.iter().map(|url| (setting, url)).chain(sentinels);
+        let parsed = urls.map(|(setting, url)| {
+            Target::parse(url, self.timeout).map_err(|error| error.at_member(setting, url.as_str()))
+        });
+        let mut all: Vec<_> = parsed.collect::<Result<_, _>>()?;
         let secure = all.iter().filter(|target| target.uses_tls()).count();
         if secure == 0 {
-            let needless = |name| Err(ConfigError::new(format!("{name} needs a rediss:// URL")));
+            let needless = |name| {
+                Err(ConfigError::new(format!("{name} needs a rediss:// URL"))
+                    .at(format!("nonces.{name}")))
+            };
             return self.tls.given().map_or(Ok(all), needless);
         }
         // Discovered nodes are reached in the same way as the one that named them.

@@ -91,7 +91,9 @@ impl Sentinels {
     pub(crate) async fn ask(&self) -> Result<SentinelReport, ConnectError> {
         let ask = async |link| self.ask_one(link).await.map_err(|it| link.target.unavailable(it));
         let reports = join_all(self.links.iter().map(ask)).await;
-        let none = || Err(ConfigError::new("sentinels needs at least one URL").into());
+        let none = || {
+            Err(ConfigError::new("sentinels needs at least one URL").at("nonces.sentinels").into())
+        };
         // The first of equals, so that the choice is steady.
         let rank = |report: &Result<SentinelReport, _>| report.as_ref().ok().map(|it| it.epoch);
         let is_latest = reports.iter().all(Result::is_ok);

@@ -43,7 +43,7 @@ impl TlsOptions {
         for bytes in &self.extra_cas {
             let extra = certificates(bytes).filter(|extra| extra.iter().all(is_usable));
             roots.extend(extra.ok_or_else(|| {
-                ConfigError::new("extra_ca must be certificates in PEM, or one in DER")
+                mistake("extra_ca", "must be certificates in PEM, or one in DER")
             })?);
         }
         Ok(to_pem(&roots))
@@ -51,21 +51,25 @@ impl TlsOptions {
 }
 
 fn identity(chain: &[u8], key: &[u8]) -> Result<ClientTlsConfig, ConfigError> {
-    const NO_CHAIN: &str = "client_cert must be X.509 version 3 certificates in PEM, or one in DER";
+    const NO_CHAIN: &str = "must be X.509 version 3 certificates in PEM, or one in DER";
     let client_key = internal::tidy_pem(key);
     // The parser's own error can quote a line of the key.
     let key = PrivateKeyDer::from_pem_slice(&client_key)
-        .map_err(|_| ConfigError::new("client_key must be an unencrypted private key in PEM"))?;
-    let chain = certificates(chain).ok_or_else(|| ConfigError::new(NO_CHAIN))?;
+        .map_err(|_| mistake("client_key", "must be an unencrypted private key in PEM"))?;
+    let chain = certificates(chain).ok_or_else(|| mistake("client_cert", NO_CHAIN))?;
     CertifiedKey::from_der(chain.clone(), key, &default_provider()).map_err(|error| {
-        let message = match error {
-            rustls::Error::InconsistentKeys(_) => "client_key is not the key of client_cert",
-            rustls::Error::InvalidCertificate(_) => NO_CHAIN,
-            _ => "client_key is of a kind that TLS cannot use",
+        let (key, problem) = match error {
+            rustls::Error::InconsistentKeys(_) => ("client_key", "is not the key of client_cert"),
+            rustls::Error::InvalidCertificate(_) => ("client_cert", NO_CHAIN),
+            _ => ("client_key", "is of a kind that TLS cannot use"),
         };
-        ConfigError::new(message).with_source(error)
+        mistake(key, problem).with_source(error)
     })?;
     Ok(ClientTlsConfig { client_cert: to_pem(&chain), client_key: client_key.to_vec() })
+}
+
+fn mistake(key: &str, problem: &str) -> ConfigError {
+    ConfigError::new(format!("{key} {problem}")).at(format!("nonces.{key}"))
 }
 
 fn certificates(bytes: &[u8]) -> Option<Vec<CertificateDer<'static>>> {

@@ -115,16 +115,41 @@ impl Default for ResolverLimits {
 impl ResolverLimits {
     pub(crate) fn check(&self) -> Result<(), ConfigError> {
         let usable = |timeout: Duration| !timeout.is_zero() && timeout <= Duration::from_hours(1);
+        // Of two that clash, the fault is with one that was changed.
+        let default = Self::default();
+        let ttl = if self.min_ttl == default.min_ttl { "max_ttl_secs" } else { "min_ttl_secs" };
+        let is_default = self.feed_interval == default.feed_interval;
+        let feed = if is_default { "max_feed_age_secs" } else { "feed_interval_secs" };
         let rules = [
-            (self.max_cache_bytes >= 64 << 10, "max_cache_bytes must be at least 64 KiB"),
-            (self.max_named_lookups > 0, "max_named_lookups must be at least 1"),
-            (usable(self.lookup_timeout), "lookup_timeout must be over zero and at most an hour"),
-            (usable(self.feed_timeout), "feed_timeout must be over zero and at most an hour"),
-            (self.min_ttl <= self.max_ttl, "min_ttl must not exceed max_ttl"),
-            (self.feed_interval <= self.max_feed_age, "feed_interval must not exceed max_feed_age"),
+            (
+                self.max_cache_bytes >= 64 << 10,
+                "max_cache_bytes",
+                "max_cache_bytes must be at least 64 KiB",
+            ),
+            (
+                self.max_named_lookups > 0,
+                "max_named_lookups",
+                "max_named_lookups must be at least 1",
+            ),
+            (
+                usable(self.lookup_timeout),
+                "lookup_timeout_secs",
+                "lookup_timeout must be over zero and at most an hour",
+            ),
+            (
+                usable(self.feed_timeout),
+                "feed_timeout_secs",
+                "feed_timeout must be over zero and at most an hour",
+            ),
+            (self.min_ttl <= self.max_ttl, ttl, "min_ttl must not exceed max_ttl"),
+            (
+                self.feed_interval <= self.max_feed_age,
+                feed,
+                "feed_interval must not exceed max_feed_age",
+            ),
         ];
-        match rules.into_iter().find(|(holds, _)| !holds) {
-            Some((_, rule)) => Err(ConfigError::new(rule)),
+        match rules.into_iter().find(|(holds, ..)| !holds) {
+            Some((_, key, rule)) => Err(ConfigError::new(rule).at(format!("discovery.{key}"))),
             None => Ok(()),
         }
     }

@@ -18,7 +18,10 @@ impl Pins {
         directories: Vec<(String, KeySet)>,
         txt: Vec<(String, TxtRecords)>,
     ) -> Result<Self, ConfigError> {
-        Ok(Self { directories: pins(directories, directory_url)?, txt: pins(txt, dns_name)? })
+        Ok(Self {
+            directories: pins("discovery.pinned_directories", directories, directory_url)?,
+            txt: pins("discovery.pinned_txt", txt, dns_name)?,
+        })
     }
 
     pub(crate) fn keys(&self, url: &str) -> Option<&KeySet> {
@@ -33,13 +36,16 @@ impl Pins {
 
 /// Files each pin under the spelling by which schemes ask for it.
 fn pins<V>(
+    setting: &str,
     given: Vec<(String, V)>,
     canonical: fn(&str) -> Option<String>,
 ) -> Result<HashMap<String, V>, ConfigError> {
     let mut pins = HashMap::new();
     for (name, value) in given {
         let shown = text::without_secrets(&name);
-        let refuse = |why| ConfigError::new(format!("cannot pin {shown:?}: {why}"));
+        let refuse = |why| {
+            ConfigError::new(format!("cannot pin {shown:?}: {why}")).at_member(setting, &name)
+        };
         let name = canonical(&name)
             .ok_or_else(|| refuse("a directory needs an https URL, and TXT records a DNS name"))?;
         if pins.insert(name, value).is_some() {

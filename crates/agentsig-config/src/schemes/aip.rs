@@ -3,11 +3,15 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use agentsig_resolve::Secrets;
+use agentsig_core::VerifierBuilder;
+use agentsig_core::resolve::KeyResolver;
+use agentsig_resolve::{ResolverBuilder, Secrets};
 use agentsig_schemes::aip::Aip;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
+use super::{Inputs, SchemeTable};
+use crate::locate::{Locate, mistake};
 use crate::values::{Chain, Secs, Sensitive};
 
 #[derive(Default, Deserialize)]
@@ -20,29 +24,42 @@ pub(super) struct AipTable {
     unsigned_responses: bool,
 }
 
-impl AipTable {
-    pub(super) fn scheme<R>(&self, resolver: R) -> Aip<R> {
-        Aip::new(resolver)
-            .with_secs(self.window_secs, Aip::window)
-            .when(self.dangerous_exclude_query, Aip::dangerous_exclude_query)
-            .when(self.unsigned_responses, Aip::unsigned_responses)
+impl SchemeTable for AipTable {
+    fn check_sources(&self) -> Result<()> {
+        ensure!(self.secrets.is_some() || self.keys.is_some(), "[aip] needs secrets or keys");
+        Ok(())
     }
 
-    pub(super) fn has_secrets(&self) -> bool {
-        self.secrets.is_some() || self.keys.is_some()
-    }
-
-    pub(super) fn secrets(&self, folder: &Path) -> Result<Option<Secrets>> {
-        Ok(match (&self.secrets, &self.keys) {
-            (None, None) => None,
-            (Some(path), None) => Some(Secrets::from_file(folder.join(path))?),
+    fn add_sources(&self, resolver: ResolverBuilder, folder: &Path) -> Result<ResolverBuilder> {
+        let secrets = match (&self.secrets, &self.keys) {
+            (None, None) => return Ok(resolver),
+            (Some(path), None) => Secrets::from_file(folder.join(path)).at("secrets")?,
             (None, Some(keys)) => {
                 let pairs = keys.iter().map(|(id, source)| {
-                    Ok((id, source.secret(folder).with_context(|| format!("the secret of {id}"))?))
+                    Ok((
+                        id,
+                        source
+                            .secret(folder)
+                            .at(id)
+                            .with_context(|| format!("the secret of {id}"))?,
+                    ))
                 });
-                Some(Secrets::from_pairs(pairs.collect::<Result<Vec<_>>>()?)?)
+                Secrets::from_pairs(pairs.collect::<Result<Vec<_>>>().at("keys")?)?
             }
-            (Some(_), Some(_)) => bail!("give secrets or keys, not both"),
-        })
+            (Some(_), Some(_)) => return mistake("secrets", "give secrets or keys, not both"),
+        };
+        Ok(resolver.secrets(secrets))
+    }
+
+    fn add_to<R: KeyResolver + Clone>(
+        &self,
+        verifier: VerifierBuilder,
+        inputs: &Inputs<'_, R>,
+    ) -> Result<VerifierBuilder> {
+        let scheme = Aip::new(inputs.resolver.clone())
+            .with_secs(self.window_secs, Aip::window)
+            .when(self.dangerous_exclude_query, Aip::dangerous_exclude_query)
+            .when(self.unsigned_responses, Aip::unsigned_responses);
+        Ok(verifier.scheme(scheme))
     }
 }

@@ -2,18 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
+use agentsig_core::VerifierBuilder;
 use agentsig_core::keys::{Algorithm, KeySet, VerifyingKey};
-use agentsig_schemes::httpsig::Party;
+use agentsig_core::resolve::KeyResolver;
+use agentsig_schemes::httpsig::{HttpSig, Party};
 use anyhow::{Context, Result, bail};
 use serde::Deserialize;
 
 use super::profile::{Replay, response_key};
+use super::{Inputs, SchemeTable};
+use crate::locate::{Locate, each};
 use crate::values::{Chain, Secs, Sensitive};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct PartyTable {
-    pub(super) name: String,
+    name: String,
     keys: Option<PathBuf>,
     keys_url: Option<String>,
     secret: Option<Sensitive>,
@@ -43,15 +47,33 @@ impl TryFrom<String> for AlgorithmName {
     }
 }
 
+impl SchemeTable for Vec<PartyTable> {
+    fn add_to<R: KeyResolver + Clone>(
+        &self,
+        verifier: VerifierBuilder,
+        inputs: &Inputs<'_, R>,
+    ) -> Result<VerifierBuilder> {
+        if self.is_empty() {
+            return Ok(verifier);
+        }
+        let parties = parties(self, inputs.folder)?.into_iter();
+        Ok(verifier.scheme(parties.fold(HttpSig::new(inputs.resolver.clone()), HttpSig::party)))
+    }
+}
+
+pub(super) fn parties(tables: &[PartyTable], folder: &Path) -> Result<Vec<Party>> {
+    each(tables, |table| table.party(folder).with_context(|| format!("the party {:?}", table.name)))
+}
+
 impl PartyTable {
-    pub(super) fn party(&self, folder: &Path) -> Result<Party> {
+    fn party(&self, folder: &Path) -> Result<Party> {
         let party = match (&self.keys, &self.keys_url, &self.secret) {
             (Some(path), None, None) => {
-                Party::pinned(&self.name, KeySet::from_file(folder.join(path)).context("keys")?)
+                Party::pinned(&self.name, KeySet::from_file(folder.join(path)).at("keys")?)
             }
             (None, Some(url), None) => Party::fetched(&self.name, url),
             (None, None, Some(secret)) => {
-                let secret = VerifyingKey::from(secret.secret(folder).context("secret")?);
+                let secret = VerifyingKey::from(secret.secret(folder).at("secret")?);
                 Party::pinned(&self.name, KeySet::new([secret]))
             }
             _ => bail!("give one of keys, keys_url and secret"),

@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 
 use agentsig_core::keys::{KeySet, SigningKey};
 use agentsig_schemes::httpsig::ReplayPolicy;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use serde::Deserialize;
+
+use crate::locate::{Locate, mistake};
 
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -33,12 +35,13 @@ pub(super) fn response_key(
 ) -> Result<Option<(SigningKey, String)>> {
     let path = match (path, key_id) {
         (Some(path), _) => folder.join(path),
-        (None, Some(_)) => bail!("response_key_id needs response_key"),
+        (None, Some(_)) => return mistake("response_key_id", "response_key_id needs response_key"),
         (None, None) => return Ok(None),
     };
-    let key = SigningKey::from_file(&path).context("response_key")?;
+    let key = SigningKey::from_file(&path).at("response_key")?;
     let key_id = key_id.clone().or_else(|| own_key_id(&path, &key));
-    Ok(Some((key, key_id.context("response_key is a secret with no kid, so set response_key_id")?)))
+    let key_id = key_id.context("response_key is a secret with no kid, so set response_key_id");
+    Ok(Some((key, key_id.at("response_key")?)))
 }
 
 /// The id of a key for which none is given: the `kid` in its file, or else its thumbprint.

@@ -2,11 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
-use agentsig_resolve::Approvals;
+use agentsig_core::VerifierBuilder;
+use agentsig_core::resolve::KeyResolver;
+use agentsig_resolve::{Approvals, ResolverBuilder};
 use agentsig_schemes::sigilum::{Identity, Sigilum, SigilumSigner, parse_public_key};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
+use super::{Inputs, SchemeTable};
+use crate::locate::{Locate, each};
 use crate::values::{Chain, Secs, Sensitive};
 
 #[derive(Default, Deserialize)]
@@ -35,32 +39,41 @@ struct Feed {
     identity: PathBuf,
 }
 
-impl SigilumTable {
-    pub(super) fn scheme<R>(&self, resolver: R) -> Sigilum<R> {
-        Sigilum::new(resolver)
-            .with_secs(self.max_age_secs, Sigilum::max_age)
-            .with_secs(self.skew_secs, Sigilum::skew)
+impl SchemeTable for SigilumTable {
+    fn check_sources(&self) -> Result<()> {
+        ensure!(
+            self.approved.is_some() || self.feed.is_some() || self.did_documents.is_some(),
+            "[sigilum] needs approvals, since anyone can make a certificate: set approved, feed or did_documents"
+        );
+        Ok(())
     }
 
-    pub(super) fn has_approvals(&self) -> bool {
-        self.approved.is_some() || self.feed.is_some() || self.did_documents.is_some()
-    }
-
-    pub(super) fn approvals(&self, folder: &Path) -> Result<Vec<Approvals>> {
-        let mut sources = Vec::new();
+    fn add_sources(&self, mut resolver: ResolverBuilder, folder: &Path) -> Result<ResolverBuilder> {
         if let Some(approved) = &self.approved {
-            let pairs = approved.iter().map(|Approved { namespace, public_key }| {
-                let key = parse_public_key(public_key);
+            let pairs = each(approved, |Approved { namespace, public_key }| {
+                let key = parse_public_key(public_key).at("public_key");
                 Ok((namespace, key.with_context(|| format!("the public_key of {namespace}"))?))
             });
-            sources.push(Approvals::list(pairs.collect::<Result<Vec<_>>>()?));
+            resolver = resolver.approvals(Approvals::list(pairs.at("approved")?));
         }
-        if let Some(feed) = &self.feed {
-            let key = feed.service_key.read(folder).context("service_key")?;
-            let signer = SigilumSigner::new(Identity::from_file(folder.join(&feed.identity))?);
-            sources.push(Approvals::feed(&feed.url, &feed.service, key.as_str(), signer)?);
+        if let Some(Feed { url, service, service_key, identity }) = &self.feed {
+            let key = service_key.read(folder).at("service_key").at("feed")?;
+            let identity = Identity::from_file(folder.join(identity)).at("identity").at("feed")?;
+            let signer = SigilumSigner::new(identity);
+            resolver = resolver.approvals(Approvals::feed(url, service, key.as_str(), signer)?);
         }
-        sources.extend(self.did_documents.as_ref().map(Approvals::did_documents).transpose()?);
-        Ok(sources)
+        let documents = self.did_documents.as_ref().map(Approvals::did_documents).transpose()?;
+        Ok(resolver.with(documents, ResolverBuilder::approvals))
+    }
+
+    fn add_to<R: KeyResolver + Clone>(
+        &self,
+        verifier: VerifierBuilder,
+        inputs: &Inputs<'_, R>,
+    ) -> Result<VerifierBuilder> {
+        let scheme = Sigilum::new(inputs.resolver.clone())
+            .with_secs(self.max_age_secs, Sigilum::max_age)
+            .with_secs(self.skew_secs, Sigilum::skew);
+        Ok(verifier.scheme(scheme))
     }
 }

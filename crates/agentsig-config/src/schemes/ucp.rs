@@ -1,13 +1,17 @@
 //! `[ucp]`
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
+use agentsig_core::VerifierBuilder;
 use agentsig_core::keys::KeySet;
+use agentsig_core::resolve::KeyResolver;
 use agentsig_schemes::ucp::{ProfileUrl, Ucp};
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Deserialize;
 
 use super::profile::{Replay, response_key};
+use super::{Inputs, SchemeTable};
+use crate::locate::Locate;
 use crate::values::{Chain, Secs};
 
 #[derive(Default, Deserialize)]
@@ -34,10 +38,15 @@ struct Agent {
     keys: PathBuf,
 }
 
-impl UcpTable {
-    pub(super) fn scheme<R>(&self, resolver: R, folder: &Path) -> Result<Ucp<R>> {
+impl SchemeTable for UcpTable {
+    fn add_to<R: KeyResolver + Clone>(
+        &self,
+        verifier: VerifierBuilder,
+        inputs: &Inputs<'_, R>,
+    ) -> Result<VerifierBuilder> {
+        let folder = inputs.folder;
         let responder = response_key(&self.response_key, &self.response_key_id, folder)?;
-        let mut scheme = Ucp::new(resolver)
+        let mut scheme = Ucp::new(inputs.resolver.clone())
             .with_secs(self.max_age_secs, Ucp::max_age)
             .with_secs(self.max_lifetime_secs, Ucp::max_lifetime)
             .with_secs(self.skew_secs, Ucp::skew)
@@ -48,12 +57,15 @@ impl UcpTable {
             .when(self.require_well_known_profile, Ucp::require_well_known_profile)
             .with(responder, |scheme, (key, key_id)| scheme.sign_responses(key, key_id))
             .when(self.dangerous_allow_test_keys, Ucp::dangerous_allow_test_keys);
-        for Agent { url, keys } in &self.agents {
-            scheme = scheme.pinned_keys(url, KeySet::from_file(folder.join(keys)).context("keys")?);
+        for (index, Agent { url, keys }) in self.agents.iter().enumerate() {
+            let keys = KeySet::from_file(folder.join(keys)).at("keys").at(index).at("agents")?;
+            scheme = scheme.pinned_keys(url, keys);
         }
-        Ok(scheme)
+        Ok(verifier.scheme(scheme))
     }
+}
 
+impl UcpTable {
     /// The file of keys that is pinned for the agent of `url`.
     pub(super) fn pinned(&self, url: &ProfileUrl) -> Option<&PathBuf> {
         let is_it = |it: &&Agent| it.url.parse().is_ok_and(|it: ProfileUrl| it.id() == url.id());

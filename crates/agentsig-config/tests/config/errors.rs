@@ -105,6 +105,28 @@ async fn a_value_of_the_wrong_kind_is_shown_the_right_kind() {
 }
 
 #[tokio::test]
+async fn the_line_does_not_depend_on_the_words_of_the_message() {
+    let party = "[[httpsig]]\nname = 'a'\nsecret = 'hunter2'\n[[httpsig]]\nname = 'b'";
+    assert_explained(&[
+        (&format!("{party}\nkeys = 'gone.json' #!"), "httpsig.keys", "configuration's folder"),
+        (&format!("{party}\nkeys_url = 'http://b.example' #!"), "httpsig.keys_url", "https"),
+        (&format!("{party}\nsecret = 'x'\ntags = ['\"'] #!"), "httpsig.tags", "no quote"),
+        (&format!("{party}\nsecret = 'x'\nalg = 'ed25519' #!"), "httpsig.alg", "no key for"),
+        ("[ucp]\nresponse_key_id = 'a' #!", "ucp.response_key_id", "needs response_key"),
+        ("[web_bot_auth]\nrequire_components = [\n'date',\n'a b', #!\n]", "web_bot_auth.require_components", ""),
+        ("[sigilum.feed]\nurl = 'https://a.example'\nservice = 'gone'\nservice_key = 'hunter2'\nidentity = 'gone' #!", "sigilum.feed.identity", "configuration's folder"),
+        ("[aip.keys]\n'a.b' = { file = 'gone' } #!", "aip.keys.a.b.file", "gone"),
+        ("[discovery]\nproxy = 'socks5://:hunter2@a' #!", "discovery.proxy", "http"),
+        ("[discovery]\nnameservers = [] #!", "discovery.nameservers", "empty"),
+        ("[discovery.pinned_txt]\na = []\n'b c' = [] #!", "discovery.pinned_txt.b c", "DNS name"),
+        ("[nonces]\nmemory_capacity = 1\nnamespace = 'a' #!", "nonces.namespace", "needs redis"),
+        ("[nonces]\nredis = 'redis://127.0.0.1:1'\ntimeout_secs = 0 #!", "nonces.timeout_secs", "zero"),
+        ("[nonces]\nredis_cluster = [\n'redis://127.0.0.1:1',\n'nope://:hunter2@a', #!\n]", "nonces.redis_cluster", "valid"),
+    ])
+    .await;
+}
+
+#[tokio::test]
 async fn a_mistake_that_shows_only_after_parsing_still_has_its_line() {
     assert_explained(&[
         ("origins = [\n'https://a.example',\n'http://b.example/', #!\n]", "origins", "dangerous_allow_http"),

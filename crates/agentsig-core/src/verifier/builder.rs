@@ -161,7 +161,7 @@ impl VerifierBuilder {
 
     fn check_schemes(&self) -> Result<(), ConfigError> {
         if self.schemes.is_empty() {
-            return Err(ConfigError::new("a verifier needs at least one scheme"));
+            return Err(ConfigError::new("a verifier needs at least one scheme").at("schemes"));
         }
         let mut names = HashSet::new();
         for scheme in &self.schemes {

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use agentsig::resolve::Standing;
 use agentsig::{Origin, Verdict, VerifiedAgent};
-use agentsig_config::internal::{Peer, ProxySettings, VerdictExt, VerifierExt, describe};
+use agentsig_config::internal::{Locate, Peer, ProxySettings, VerdictExt, VerifierExt, describe};
 use anyhow::{Context as _, Result, anyhow};
-use http::{HeaderMap, Request, Response, StatusCode, Uri, Version};
+use http::{Request, Response, StatusCode, Uri, Version};
 use http_body::Body as _;
 use hyper::upgrade::OnUpgrade;
 use hyper_rustls::HttpsConnectorBuilder;
@@ -46,16 +46,14 @@ impl Upstream {
         places: Places,
         ends_tls: bool,
     ) -> Result<Self> {
-        let origin = origin(&settings.upstream).context("upstream")?;
+        let origin = origin(&settings.upstream).at("upstream")?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(settings.connect_timeout));
         let extra_ca = settings.upstream_extra_ca.as_ref().map(|path| folder.join(path));
         let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(
-                tls::client(&origin, extra_ca.as_deref()).context("upstream_extra_ca")?,
-            )
+            .with_tls_config(tls::client(&origin, extra_ca.as_deref()).at("upstream_extra_ca")?)
             .https_or_http()
             .enable_http1()
             .wrap_connector(tcp);

@@ -9,8 +9,8 @@ use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
 
-use agentsig_config::internal::{Listening, LogFormat, Running, Settings, describe};
-use anyhow::{Context, Result, ensure};
+use agentsig_config::internal::{Listening, Locate, LogFormat, Running, Settings, describe};
+use anyhow::{Result, ensure};
 use arc_swap::ArcSwap;
 use http::Request;
 
@@ -110,7 +110,7 @@ impl Serve {
             started.listen_for_admin(&servers, admin).await?;
         }
         for (server, (role, first)) in servers.into_iter().zip(asked) {
-            started.listen(server, first).await.with_context(|| format!("[{}]", role.table()))?;
+            started.listen(server, first).await.at("listen").at(role.table())?;
         }
         Ok(Some(started))
     }
@@ -193,8 +193,7 @@ impl Started {
             bound.push(address);
             let limits = Limits { max_connections: admin::MAX_CONNECTIONS, ..server.limits() };
             let listener = Listener::bind(address, None, limits).await;
-            let listener =
-                listener.context("admin_listen").context(format!("[{}]", server.role.table()))?;
+            let listener = listener.at("admin_listen").at(server.role.table())?;
             // Idle connections must not keep a health check out.
             let listener = listener.within(Budget::new(admin::MAX_UNREAD_BYTES));
             self.greetings.push(format!("admin listening on {}", listener.url()?));

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use agentsig::VerifyLayer;
-use agentsig_config::internal::{Listening, Servers, Settings};
-use anyhow::{Context, Result};
+use agentsig_config::internal::{Listening, Locate, Servers, Settings};
+use anyhow::Result;
 use http::{Request, Response};
 use tokio_rustls::TlsAcceptor;
 
@@ -74,9 +74,9 @@ impl Server {
                 _ => anyhow::bail!("the table is missing"),
             };
             let tls = listening.tls.as_ref().map(|files| tls::acceptor(files, folder));
-            Ok(Self { role, tls: tls.transpose().context("tls")?, listening, service })
+            Ok(Self { role, tls: tls.transpose().at("tls")?, listening, service })
         };
-        build().with_context(|| format!("[{}]", role.table()))
+        build().at(role.table())
     }
 
     /// What looks like a mistake in the server's table.

@@ -39,12 +39,15 @@ impl Account {
         signer: AnySigner,
     ) -> Result<Self, ConfigError> {
         let service_key = service_key.trim();
+        let setting =
+            if service.is_empty() { "sigilum.feed.service" } else { "sigilum.feed.service_key" };
         if service.is_empty() || service_key.is_empty() {
-            return Err(ConfigError::new("the claims feed needs a service and its key"));
+            return Err(ConfigError::new("the claims feed needs a service and its key").at(setting));
         }
-        let mut authorization =
-            HeaderValue::from_str(&Zeroizing::new(format!("Bearer {service_key}")))
-                .map_err(|_| ConfigError::new("the service key holds a control character"))?;
+        let mut authorization = HeaderValue::from_str(&Zeroizing::new(format!(
+            "Bearer {service_key}"
+        )))
+        .map_err(|_| ConfigError::new("the service key holds a control character").at(setting))?;
         authorization.set_sensitive(true);
         Ok(Self { api, service, authorization, signer })
     }

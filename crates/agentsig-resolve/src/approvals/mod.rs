@@ -58,7 +58,8 @@ impl Approvals {
         service_key: impl AsRef<str>,
         signer: impl Signer,
     ) -> Result<Self, ConfigError> {
-        let (api, signer) = (api_base(api_url.as_ref())?, AnySigner::new(signer));
+        let api = api_base(api_url.as_ref()).map_err(|error| error.at("sigilum.feed.url"))?;
+        let signer = AnySigner::new(signer);
         Ok(Self(Kind::Feed(feed::Account::new(api, service.into(), service_key.as_ref(), signer)?)))
     }
 
@@ -68,7 +69,8 @@ impl Approvals {
     /// belongs to the namespace, not that it was meant for you, and such agents stay strangers.
     #[cfg(feature = "https")]
     pub fn did_documents(api_url: impl AsRef<str>) -> Result<Self, ConfigError> {
-        Ok(Self(Kind::DidDocuments(api_base(api_url.as_ref())?)))
+        let api = api_base(api_url.as_ref()).map_err(|error| error.at("sigilum.did_documents"))?;
+        Ok(Self(Kind::DidDocuments(api)))
     }
 
     /// The order in which sources are asked: the cheapest and most specific first.

@@ -19,7 +19,10 @@ pub(super) struct Validator(DnssecDnsHandle<Servers>);
 
 impl Validator {
     pub(super) fn new(servers: &Servers, dnskeys: &[String]) -> Result<Self, ConfigError> {
-        let refuse = || ConfigError::new("a DNSSEC trust anchor must be a DNSKEY record");
+        let refuse = || {
+            ConfigError::new("a DNSSEC trust anchor must be a DNSKEY record")
+                .at("discovery.dnssec_trust_anchor")
+        };
         if dnskeys.iter().any(|text| !text.to_ascii_uppercase().contains("DNSKEY")) {
             return Err(refuse());
         }

@@ -47,7 +47,9 @@ impl Servers {
             None => system_nameservers()?,
         };
         if configs.is_empty() {
-            return Err(ConfigError::new("the list of name servers is empty"));
+            return Err(
+                ConfigError::new("the list of name servers is empty").at("discovery.nameservers")
+            );
         }
         let mut options = ResolverOpts::default();
         // Leaves time for a second try.

@@ -52,7 +52,8 @@ impl Connector {
         timeout: Duration,
     ) -> Result<Self, ConfigError> {
         if settings.proxy_resolves_names && settings.proxy.is_none() {
-            return Err(ConfigError::new("dangerous_proxy_resolves_names needs a proxy"));
+            let error = ConfigError::new("dangerous_proxy_resolves_names needs a proxy");
+            return Err(error.at("discovery.dangerous_proxy_resolves_names"));
         }
         Ok(Self {
             guard: Guard::new(&settings.allowed_networks)?,

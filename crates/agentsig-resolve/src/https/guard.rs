@@ -54,6 +54,7 @@ impl Guard {
         let parse = |text: &String| {
             text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
                 ConfigError::new(format!("{text:?} is not a network such as \"127.0.0.0/8\""))
+                    .at_member("discovery.dangerous_allow_networks", text)
             })
         };
         Ok(Self { allowed: allowed.iter().map(parse).collect::<Result<_, _>>()? })

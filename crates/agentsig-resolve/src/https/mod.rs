@@ -42,9 +42,10 @@ impl Client {
         limits: &ResolverLimits,
     ) -> Result<Self, ConfigError> {
         let default = concat!("agentsig/", env!("CARGO_PKG_VERSION"));
-        let user_agent =
-            HeaderValue::from_str(settings.user_agent.as_deref().unwrap_or(default))
-                .map_err(|_| ConfigError::new("the user agent holds a control character"))?;
+        let user_agent = HeaderValue::from_str(settings.user_agent.as_deref().unwrap_or(default))
+            .map_err(|_| {
+            ConfigError::new("the user agent holds a control character").at("discovery.user_agent")
+        })?;
         Ok(Self { connector: Connector::new(&settings, dns, limits.lookup_timeout)?, user_agent })
     }
 

@@ -19,7 +19,7 @@ pub(super) struct Proxy {
 
 impl Proxy {
     pub(super) fn new(url: &str, dns: &dns::Client) -> Result<Self, ConfigError> {
-        let url = ProxyUrl::parse(url).map_err(ConfigError::new)?;
+        let url = ProxyUrl::parse(url).map_err(|it| ConfigError::new(it).at("discovery.proxy"))?;
         let needs_dns = url.host.parse::<IpAddr>().is_err() && url.host != "localhost";
         Ok(Self { dns: (needs_dns && dns.has_own_servers()).then(|| dns.clone()), url })
     }

@@ -24,7 +24,9 @@ pub(super) struct Trust {
 
 impl Trust {
     pub(super) fn new(extra_cas: &[Vec<u8>]) -> Result<Self, ConfigError> {
-        let refuse = || ConfigError::new("an extra CA is not a PEM or DER certificate");
+        let refuse = || {
+            ConfigError::new("an extra CA is not a PEM or DER certificate").at("discovery.extra_ca")
+        };
         let mut extra = Vec::new();
         for bytes in extra_cas {
             let found =
@@ -32,7 +34,9 @@ impl Trust {
             extra.extend(found.ok_or_else(refuse)?);
         }
         Self::with_system_roots(extra).map_err(|error| {
-            ConfigError::new("cannot load the system's and the extra CAs").with_source(error)
+            ConfigError::new("cannot load the system's and the extra CAs")
+                .at("discovery.extra_ca")
+                .with_source(error)
         })
     }
 

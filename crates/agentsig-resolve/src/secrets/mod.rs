@@ -36,7 +36,8 @@ impl Secrets {
         let secrets: Vec<_> = secrets.into_iter().map(|(id, secret)| (id.into(), secret)).collect();
         if let Some((one, other)) = shared_secret(&secrets) {
             let (one, other) = (&secrets[one].0, &secrets[other].0);
-            return Err(ConfigError::new(format!("key ids {one:?} and {other:?} share a secret")));
+            let message = format!("key ids {one:?} and {other:?} share a secret");
+            return Err(ConfigError::new(message).at_member("aip.keys", one));
         }
         let mut table = Table::new();
         for (id, secret) in secrets {

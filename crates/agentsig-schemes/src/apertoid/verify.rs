@@ -200,7 +200,8 @@ impl<R: KeyResolver> Scheme for ApertoId<R> {
 
     fn validate(&self) -> Result<(), ConfigError> {
         if !(60..=600).contains(&self.window.as_secs()) {
-            return Err(ConfigError::new("apertoid: the window must be from 60 to 600 s"));
+            let error = ConfigError::new("apertoid: the window must be from 60 to 600 s");
+            return Err(error.at("apertoid.window_secs"));
         }
         require_source(
             &self.dns.resolver,

@@ -9,6 +9,7 @@ use agentsig_core::{Failure, Reason, RequestView};
 use agentsig_rfc9421::SignatureParams;
 
 use super::wire::{self, ID_PREFIX};
+use crate::profile::Mistake;
 use crate::profile::coverage::{self, TARGET, Wanted};
 use crate::profile::keys::KeySource;
 use crate::profile::ownership::WEB_BOT_AUTH_TAG;
@@ -35,7 +36,7 @@ pub struct Party {
     pub(super) window: Window,
     replay: ReplayPolicy,
     pub(super) responder: Option<Arc<Responder>>,
-    pub(super) mistake: Option<String>,
+    pub(super) mistake: Option<Mistake>,
 }
 
 #[derive(Clone, Debug)]
@@ -59,7 +60,7 @@ impl Party {
     /// answers to any.
     pub fn pinned(name: impl AsRef<str>, keys: KeySet) -> Self {
         let empty = keys.keys().is_empty().then(|| "it has no keys".to_owned());
-        Self::new(name.as_ref(), Keys::Pinned(keys)).mistaken(empty)
+        Self::new(name.as_ref(), Keys::Pinned(keys)).mistaken("httpsig.keys", empty)
     }
 
     /// The party `httpsig:<name>`, whose public keys are in the JWK Set at an https `url`.
@@ -67,7 +68,7 @@ impl Party {
         match HttpsUrl::parse(url.as_ref(), "the URL of its keys") {
             Ok(url) => Self::new(name.as_ref(), Keys::At(url)),
             Err(failure) => Self::new(name.as_ref(), Keys::Pinned(KeySet::default()))
-                .mistaken(Some(failure.detail().to_owned())),
+                .mistaken("httpsig.keys_url", Some(failure.detail().to_owned())),
         }
     }
 
@@ -85,9 +86,10 @@ impl Party {
             window: Window::WHILE_YOUNG,
             replay: ReplayPolicy::default(),
             responder: None,
-            mistake: (!wire::is_name(name)).then(|| mistake.to_owned()),
+            mistake: None,
         };
-        party.require_components(TARGET)
+        let mistake = (!wire::is_name(name)).then(|| mistake.to_owned());
+        party.mistaken("httpsig.name", mistake).require_components(TARGET)
     }
 
     /// Takes signatures with one of these tags, in any letter case, instead of those without a
@@ -101,7 +103,7 @@ impl Party {
             let is_plain = parameter("a tag", tag).is_ok() && !tag.contains(['"', '\\']);
             (!is_plain).then(|| "a tag is printable ASCII with no quote or backslash".to_owned())
         });
-        self.mistaken(mistake)
+        self.mistaken("httpsig.tags", mistake)
     }
 
     /// Says that the party always signs with this algorithm. Give [`Algorithm::RsaV15Sha256`] if
@@ -113,7 +115,7 @@ impl Party {
         };
         let mistake = format!("it has no key for {algorithm}");
         let mistake = self.pinned_keys().is_some_and(|keys| !fits(keys)).then_some(mistake);
-        self.mistaken(mistake)
+        self.mistaken("httpsig.alg", mistake)
     }
 
     /// Sets what a signature must cover, such as `@method`, `date` or `@query-param;name="id"`.
@@ -131,7 +133,9 @@ impl Party {
                 self.required = required;
                 self
             }
-            Err(failure) => self.mistaken(Some(failure.detail().to_owned())),
+            Err(failure) => {
+                self.mistaken("httpsig.require_components", Some(failure.detail().to_owned()))
+            }
         }
     }
 
@@ -180,11 +184,12 @@ impl Party {
                 self.responder = Some(Arc::new(Responder { key, key_id }));
                 self
             }
-            Err(error) => self.mistaken(Some(error.to_string())),
+            Err(error) => self.mistaken("httpsig.response_key_id", Some(error.to_string())),
         }
     }
 
-    fn mistaken(mut self, mistake: Option<String>) -> Self {
+    fn mistaken(mut self, setting: &'static str, text: Option<String>) -> Self {
+        let mistake = text.map(|text| Mistake::new(setting, text).of(self.name()));
         self.mistake = self.mistake.or(mistake);
         self
     }

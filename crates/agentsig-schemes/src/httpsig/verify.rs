@@ -12,6 +12,7 @@ use super::attribute::attribute;
 use super::claim::{HttpSig, Owner, PartyQuery, Sent};
 use super::party::{Party, PartyExt};
 use super::wire::{self, ID_PREFIX};
+use crate::profile::Mistake;
 use crate::profile::coverage::{self, TARGET};
 use crate::profile::keys;
 use crate::profile::ownership::{self, Profile};
@@ -163,18 +164,21 @@ impl<R: KeyResolver> Scheme for HttpSig<R> {
             return Err(ConfigError::new(format!("{NAME}: there is no party")));
         }
         for (index, party) in self.parties.iter().enumerate() {
+            let name = party.name();
             let mistake = match &party.mistake {
-                Some(mistake) => mistake,
-                None if self.index.named(party.name()) != Some(index) => "it is given twice",
+                Some(mistake) => mistake.clone(),
+                None if self.index.named(name) != Some(index) => {
+                    Mistake::new("httpsig.name", "it is given twice").of(name)
+                }
                 None if party.pinned_keys().is_none()
                     && !self.resolver.serves(Source::Directory) =>
                 {
-                    "its keys are at a URL, and the resolver fetches none"
+                    let mistake = "its keys are at a URL, and the resolver fetches none";
+                    Mistake::new("httpsig.keys_url", mistake).of(name)
                 }
                 None => continue,
             };
-            let name = party.name();
-            return Err(ConfigError::new(format!("{NAME}: the party {name:?}: {mistake}")));
+            return Err(mistake.error(&format!("{NAME}: the party {name:?}")));
         }
         Ok(())
     }

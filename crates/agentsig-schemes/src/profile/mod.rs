@@ -15,3 +15,40 @@ pub(crate) mod sign;
 pub(crate) mod terms;
 #[cfg(any(feature = "httpsig", feature = "ucp", feature = "web-bot-auth"))]
 pub(crate) mod url;
+
+use agentsig_core::ConfigError;
+
+/// A setting that cannot work, kept until the verifier is built.
+#[derive(Clone)]
+pub(crate) struct Mistake {
+    setting: &'static str,
+    member: String,
+    text: String,
+}
+
+impl Mistake {
+    pub(crate) fn new(setting: &'static str, text: impl Into<String>) -> Self {
+        Self { setting, member: String::new(), text: text.into() }
+    }
+
+    /// Says which member of the setting's list it is about.
+    pub(crate) fn of(self, member: &str) -> Self {
+        Self { member: member.to_owned(), ..self }
+    }
+
+    /// The error, whose message starts with `subject`.
+    pub(crate) fn error(&self, subject: &str) -> ConfigError {
+        let error = ConfigError::new(format!("{subject}: {}", self.text));
+        match &*self.member {
+            "" => error.at(self.setting),
+            member => error.at_member(self.setting, member),
+        }
+    }
+}
+
+/// The member is left out, since it may be a URL with a password.
+impl std::fmt::Debug for Mistake {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.text.fmt(f)
+    }
+}

@@ -7,6 +7,7 @@ use agentsig_core::keys::{KeySet, SigningKey};
 use agentsig_core::text;
 
 use super::wire::ProfileUrl;
+use crate::profile::Mistake;
 use crate::profile::keys::is_secret;
 use crate::profile::response::Responder;
 use crate::profile::sign::parameter;
@@ -28,7 +29,7 @@ pub struct Ucp<R> {
     pub(super) pinned: HashMap<String, KeySet>,
     pub(super) responder: Option<Arc<Responder>>,
     pub(super) allow_test_keys: bool,
-    pub(super) mistake: Option<String>,
+    pub(super) mistake: Option<Mistake>,
 }
 
 impl<R> Ucp<R> {
@@ -115,7 +116,8 @@ impl<R> Ucp<R> {
                 Some(_) => "it is given twice".to_owned(),
             },
         };
-        self.mistake = Some(format!("the agent {:?}: {mistake}", text::without_secrets(profile)));
+        let mistake = format!("the agent {:?}: {mistake}", text::without_secrets(profile));
+        self.mistake = Some(Mistake::new("ucp.agents.url", mistake).of(profile));
         self
     }
 
@@ -123,10 +125,13 @@ impl<R> Ucp<R> {
     pub fn sign_responses(mut self, key: SigningKey, key_id: impl AsRef<str>) -> Self {
         match parameter("the key id of responses", key_id.as_ref()) {
             Ok(_) if is_secret(key.verifying_key()) => {
-                self.mistake = Some("responses need a private key, not a shared secret".to_owned());
+                let mistake = "responses need a private key, not a shared secret";
+                self.mistake = Some(Mistake::new("ucp.response_key", mistake));
             }
             Ok(key_id) => self.responder = Some(Arc::new(Responder { key, key_id })),
-            Err(error) => self.mistake = Some(error.to_string()),
+            Err(error) => {
+                self.mistake = Some(Mistake::new("ucp.response_key_id", error.to_string()))
+            }
         }
         self
     }

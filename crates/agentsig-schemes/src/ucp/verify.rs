@@ -144,7 +144,7 @@ impl<R: KeyResolver> Scheme for Ucp<R> {
 
     fn validate(&self) -> Result<(), ConfigError> {
         let mistake = match &self.mistake {
-            Some(mistake) => mistake,
+            Some(mistake) => return Err(mistake.error(NAME)),
             None if self.pinned.is_empty() && !self.resolver.serves(Source::KeyFormats) => {
                 "there are no pinned keys, and the resolver fetches no profiles"
             }

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use http::HeaderValue;
 
 use super::agent_url::{AgentUrl, THUMBPRINT_URN};
+use crate::profile::Mistake;
 use crate::profile::terms::{ReplayPolicy, Window};
 
 /// Verifies Web Bot Auth. Mistakes in these settings are reported when the verifier is built.
@@ -25,7 +26,7 @@ pub struct WebBotAuth<R> {
     pub(super) agents: HashMap<String, AgentPolicy>,
     pub(super) allow_test_keys: bool,
     pub(super) strict: bool,
-    pub(super) mistake: Option<String>,
+    pub(super) mistake: Option<Mistake>,
     /// The challenge that holds nothing of its request, without and with the demand for a digest.
     pub(super) challenges: [OnceLock<Option<HeaderValue>>; 2],
 }
@@ -75,9 +76,13 @@ impl<R> WebBotAuth<R> {
         names: impl IntoIterator<Item = impl Into<String>>,
     ) -> Self {
         for name in names {
-            match Component::new(name.into()) {
+            let name = name.into();
+            match Component::new(name.clone()) {
                 Ok(component) => self.required.push(component.name().to_owned()),
-                Err(failure) => self.mistake = Some(failure.detail().to_owned()),
+                Err(failure) => {
+                    let mistake = Mistake::new("web_bot_auth.require_components", failure.detail());
+                    self.mistake = Some(mistake.of(&name));
+                }
             }
         }
         self
@@ -128,7 +133,8 @@ impl<R> WebBotAuth<R> {
                 "it is given twice".to_owned()
             }
         };
-        self.mistake = Some(format!("the agent {:?}: {mistake}", text::without_secrets(url)));
+        let mistake = format!("the agent {:?}: {mistake}", text::without_secrets(url));
+        self.mistake = Some(Mistake::new("web_bot_auth.agents.url", mistake).of(url));
         self
     }
 

@@ -14,6 +14,7 @@ use super::agent_url::{AgentUrl, THUMBPRINT_URN};
 use super::keys::{Details, refuse_hmac, unavailable};
 use super::wire::{self, SIGNATURE_AGENT, SignatureAgent};
 use super::{AgentPolicy, NAME, ReplayPolicy, WebBotAuth, challenge, strict};
+use crate::profile::Mistake;
 use crate::profile::coverage;
 use crate::profile::ownership::{self, Profile};
 use crate::profile::reading::{self, Reading};
@@ -160,9 +161,10 @@ impl<R: KeyResolver> Scheme for WebBotAuth<R> {
     fn validate(&self) -> Result<(), ConfigError> {
         let source = if self.strict { Source::KeyFormats } else { Source::Directory };
         let mistake = match &self.mistake {
-            Some(mistake) => mistake,
+            Some(mistake) => return Err(mistake.error(NAME)),
             None if self.nonce_secret.is_some() && self.replay == ReplayPolicy::Ignore => {
-                "nonces cannot be both issued and ignored"
+                let mistake = "nonces cannot be both issued and ignored";
+                return Err(Mistake::new("web_bot_auth.replay", mistake).error(NAME));
             }
             None if self.pinned.keys().is_empty()
                 && self.agents.is_empty()
