@@ -125,7 +125,9 @@ impl SignMiddleware {
             settings.keeps_encoding = true;
         }
         let client = builder.redirect(reqwest::redirect::Policy::none()).build()?;
-        Ok(add(ClientBuilder::new(client).with(settings).with(retry::Restore)).with(self).build())
+        Ok(add(ClientBuilder::new(client).with(settings).with(retry::RestoreError))
+            .with(self)
+            .build())
     }
 
     /// Makes attempts until a response is neither a challenge nor a redirect.
@@ -198,7 +200,7 @@ impl Middleware for SignMiddleware {
                 self.signing.attempt(&progress, request, extensions, next).await
             }
             None => {
-                let result = self.drive(request, Driving(extensions).0, next).await;
+                let result = self.drive(request, ProgressGuard(extensions).0, next).await;
                 result.or_else(|error| retry::as_response(error, extensions))
             }
         }
@@ -206,9 +208,9 @@ impl Middleware for SignMiddleware {
 }
 
 /// Clears the [`Progress`] however the request ends, since retries use the same extensions again.
-struct Driving<'a>(&'a mut Extensions);
+struct ProgressGuard<'a>(&'a mut Extensions);
 
-impl Drop for Driving<'_> {
+impl Drop for ProgressGuard<'_> {
     fn drop(&mut self) {
         self.0.remove::<Progress>();
     }

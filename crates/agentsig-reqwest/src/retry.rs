@@ -15,45 +15,45 @@ const MARK: &str = "agentsig-failure";
 
 /// In a request's extensions: the last error that was shown as a response.
 #[derive(Clone, Default)]
-struct Withheld(Arc<Mutex<Option<Error>>>);
+struct PendingError(Arc<Mutex<Option<Error>>>);
 
-impl Withheld {
+impl PendingError {
     fn replace(&self, error: Option<Error>) -> Option<Error> {
         std::mem::replace(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner), error)
     }
 }
 
-/// A response in place of `error`, if that may pass and [`Restore`] is there to turn it back.
+/// A response in place of `error`, if that may pass and [`RestoreError`] is there to turn it back.
 pub(crate) fn as_response(error: Error, extensions: &Extensions) -> Result<Response> {
     let cause = sign_error(&error).filter(|it| it.is_transient() && error.is_middleware());
-    let Some((cause, withheld)) = cause.zip(extensions.get::<Withheld>()) else {
+    let Some((cause, pending)) = cause.zip(extensions.get::<PendingError>()) else {
         return Err(error);
     };
     let mut response = http::Response::new("");
     *response.status_mut() = cause.status().unwrap_or(StatusCode::SERVICE_UNAVAILABLE);
     response.headers_mut().insert(MARK, HeaderValue::from_static("transient"));
     response.headers_mut().extend(cause.retry_after().map(|it| (RETRY_AFTER, it.clone())));
-    withheld.replace(Some(error));
+    pending.replace(Some(error));
     Ok(response.into())
 }
 
 /// Goes outside the user's middleware, so that the caller never gets such a response.
-pub(crate) struct Restore;
+pub(crate) struct RestoreError;
 
 #[async_trait::async_trait]
-impl Middleware for Restore {
+impl Middleware for RestoreError {
     async fn handle(
         &self,
         request: Request,
         extensions: &mut Extensions,
         next: Next<'_>,
     ) -> Result<Response> {
-        let withheld = Withheld::default();
-        extensions.insert(withheld.clone());
+        let pending = PendingError::default();
+        extensions.insert(pending.clone());
         let result = next.run(request, extensions).await;
         // The caller may use these extensions again, with another client.
-        extensions.remove::<Withheld>();
-        match (result?, withheld.replace(None)) {
+        extensions.remove::<PendingError>();
+        match (result?, pending.replace(None)) {
             (response, Some(error)) if response.headers().contains_key(MARK) => Err(error),
             (response, _) => Ok(response),
         }

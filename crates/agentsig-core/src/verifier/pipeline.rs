@@ -10,7 +10,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue};
 
 use super::body::Body;
-use super::waiting::{GiveUp, Waited};
+use super::waiting::{LookupDeadline, Waited};
 use super::{Pipeline, Verifier};
 use crate::agent::Proof;
 use crate::check::Checks;
@@ -231,7 +231,11 @@ impl Pipeline {
 
     /// Steps 3 and 4, and then the signature where it needs no body, so that a forger cannot make
     /// us buffer.
-    async fn identify(&self, parsed: Progress<Lookup>, give_up: &GiveUp) -> Progress<Credential> {
+    async fn identify(
+        &self,
+        parsed: Progress<Lookup>,
+        give_up: &LookupDeadline,
+    ) -> Progress<Credential> {
         let Progress { scheme, mut passed, state } = parsed;
         let (mut claim, lookup) = match state {
             Ok(parsed) => parsed,
@@ -281,7 +285,7 @@ impl Pipeline {
         claim: &mut Box<Claim>,
         lookup: Lookup,
         passed: &mut Checks,
-        give_up: &GiveUp,
+        give_up: &LookupDeadline,
     ) -> Result<(Credential, Context), Failed> {
         let mut context = match claim.provisional {
             true => Context { now: self.clock.now(), standing: Standing::Named },
@@ -322,7 +326,7 @@ impl Pipeline {
         claim: &Claim,
         credential: &mut Credential,
         context: Context,
-        give_up: &GiveUp,
+        give_up: &LookupDeadline,
     ) -> Result<(), Failure> {
         let Some(base) = &claim.base else {
             return Err(Failure::new(Reason::Unsupported, "the scheme gave no signature base"));
@@ -451,8 +455,8 @@ impl Pipeline {
         None
     }
 
-    fn give_up(&self) -> GiveUp {
-        GiveUp::after(self.limits.extension_timeout)
+    fn give_up(&self) -> LookupDeadline {
+        LookupDeadline::after(self.limits.extension_timeout)
     }
 
     fn context(&self, scheme: usize, claim: &Claim) -> Context {

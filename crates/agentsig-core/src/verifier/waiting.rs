@@ -19,7 +19,7 @@ pub(super) type ReadAhead<'m> = Pin<&'m mut (dyn Future<Output = ()> + Send)>;
 pub(super) struct Waited(Duration);
 
 /// When a request gives up its lookups.
-pub(super) struct GiveUp {
+pub(super) struct LookupDeadline {
     /// For a resolver that has no deadline of its own.
     timeout: Duration,
     on_strangers: AtomicBool,
@@ -30,7 +30,7 @@ impl Waited {
     pub(super) fn during<T>(
         &mut self,
         mut lookups: Pin<&mut impl Future<Output = T>>,
-        mut read_ahead: Option<(&GiveUp, ReadAhead<'_>)>,
+        mut read_ahead: Option<(&LookupDeadline, ReadAhead<'_>)>,
     ) -> impl Future<Output = T> {
         let mut since: Option<Instant> = None;
         poll_fn(move |cx| {
@@ -52,7 +52,7 @@ impl Waited {
     }
 }
 
-impl GiveUp {
+impl LookupDeadline {
     pub(super) fn after(timeout: Duration) -> Self {
         Self { timeout, on_strangers: false.into() }
     }

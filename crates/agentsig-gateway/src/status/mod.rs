@@ -25,7 +25,7 @@ use sha2::{Digest, Sha256};
 
 use self::page::{Page, STYLE};
 use self::report::Report;
-use self::row::{Rank, Sighting};
+use self::row::{Rank, SignedRequest};
 use self::table::Table;
 use self::trials::Trials;
 
@@ -57,8 +57,8 @@ impl Status {
     pub fn record(&self, verdict: Option<&Verdict>) {
         let time = now();
         verdict.into_iter().flat_map(Verdict::trials).for_each(|it| self.trials.add(it, time));
-        match verdict.and_then(|verdict| sighting(verdict, time)) {
-            Some(sighting) => self.table.add(&sighting),
+        match verdict.and_then(|verdict| signed_request(verdict, time)) {
+            Some(signed) => self.table.add(&signed),
             None => self.table.add_unsigned(time),
         }
     }
@@ -108,12 +108,12 @@ impl Default for Status {
 }
 
 /// `None` if the request is unsigned.
-fn sighting(verdict: &Verdict, time: u64) -> Option<Sighting<'_>> {
+fn signed_request(verdict: &Verdict, time: u64) -> Option<SignedRequest<'_>> {
     let failure = verdict.failure();
     let signature = verdict.deciding()?;
     let (agent, claim) = (signature.agent(), signature.claim());
     let has = |check, passed| signature.checks().any(|it| it == (check, passed));
-    Some(Sighting {
+    Some(SignedRequest {
         agent: claim.map(|claim| claim.agent_id()),
         key_id: claim.map_or("", |claim| claim.key_id()),
         scheme: signature.scheme(),

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::html::{ago, number, plot, prose, text};
-use super::report::{Agent, Kind, Report, Requests, Traffic};
+use super::report::{Agent, FailureTotals, Report, Requests, Traffic};
 use super::trials::WouldRefuse;
 
 pub(super) const STYLE: &str = include_str!("page.css");
@@ -186,7 +186,7 @@ fn heading(f: &mut Formatter<'_>, title: &str, count: usize) -> fmt::Result {
     writeln!(f, "<h2>{title} <span>{count}</span></h2>")
 }
 
-fn failure(f: &mut Formatter<'_>, kind: &Kind) -> fmt::Result {
+fn failure(f: &mut Formatter<'_>, kind: &FailureTotals) -> fmt::Result {
     let (reason, outcome) = (kind.reason, kind.reason.outcome());
     write!(
         f,

@@ -26,7 +26,7 @@ pub(super) struct Report {
     pub(super) claimed_agents: Vec<Agent>,
     pub(super) nameless: Traffic,
     pub(super) dropped: Traffic,
-    pub(super) failures: Vec<Kind>,
+    pub(super) failures: Vec<FailureTotals>,
     pub(super) trials: Vec<WouldRefuse>,
 }
 
@@ -74,7 +74,7 @@ pub(super) struct Failed {
 
 /// Everyone's failures for one reason.
 #[derive(Serialize)]
-pub(super) struct Kind {
+pub(super) struct FailureTotals {
     #[serde(serialize_with = "as_text")]
     pub(super) reason: Reason,
     pub(super) count: u64,
@@ -128,7 +128,9 @@ impl Report {
     }
 }
 
-fn commonest<'a>(all: impl Iterator<Item = (Option<&'a String>, &'a Traffic)>) -> Vec<Kind> {
+fn commonest<'a>(
+    all: impl Iterator<Item = (Option<&'a String>, &'a Traffic)>,
+) -> Vec<FailureTotals> {
     let mut by_reason = HashMap::<_, Vec<_>>::new();
     for (agent, traffic) in all {
         for failed in &traffic.failures {
@@ -139,7 +141,7 @@ fn commonest<'a>(all: impl Iterator<Item = (Option<&'a String>, &'a Traffic)>) -
         let &(agent, example) = all.iter().max_by_key(|(id, it)| (id.is_some(), it.count))?;
         let (count, (cause, fix)) = (all.iter().map(|(_, it)| it.count).sum(), advice(reason));
         let (example_agent, example) = (agent.cloned(), example.clone());
-        Some(Kind { reason, count, cause, fix, example_agent, example })
+        Some(FailureTotals { reason, count, cause, fix, example_agent, example })
     });
     let mut kinds: Vec<_> = kinds.collect();
     kinds.sort_by_key(|kind| (Reverse(kind.count), kind.reason.as_str()));

@@ -18,7 +18,7 @@ pub(super) enum Rank {
 
 /// One signed request.
 #[derive(Clone, Copy)]
-pub(super) struct Sighting<'a> {
+pub(super) struct SignedRequest<'a> {
     /// `None` if the signature could not be read that far.
     pub(super) agent: Option<&'a str>,
     pub(super) key_id: &'a str,
@@ -32,7 +32,7 @@ pub(super) struct Sighting<'a> {
     pub(super) time: u64,
 }
 
-impl Sighting<'_> {
+impl SignedRequest<'_> {
     pub(super) fn rank(&self) -> Rank {
         match (self.is_named, self.is_proven) {
             (true, _) => Rank::Named,
@@ -70,21 +70,21 @@ impl Row {
         row
     }
 
-    pub(super) fn add(&mut self, sighting: &Sighting<'_>) {
+    pub(super) fn add(&mut self, signed: &SignedRequest<'_>) {
         // A forger has no say in how an agent that has proven itself is shown.
-        if sighting.is_proven || !self.is_proven(sighting.time) {
-            self.scheme = sighting.scheme;
+        if signed.is_proven || !self.is_proven(signed.time) {
+            self.scheme = signed.scheme;
         }
-        if sighting.is_proven {
-            self.last_proven = sighting.time;
+        if signed.is_proven {
+            self.last_proven = signed.time;
         }
-        let tally = self.tally(sighting.outcome, sighting.reason);
-        tally.day.add(sighting.time, 1);
+        let tally = self.tally(signed.outcome, signed.reason);
+        tally.day.add(signed.time, 1);
         tally.since_start += 1;
-        tally.time = sighting.time;
-        if sighting.reason.is_some() {
-            keep(&mut tally.key_id, sighting.key_id, MAX_KEY_ID_BYTES);
-            keep(&mut tally.detail, sighting.detail, MAX_DETAIL_BYTES);
+        tally.time = signed.time;
+        if signed.reason.is_some() {
+            keep(&mut tally.key_id, signed.key_id, MAX_KEY_ID_BYTES);
+            keep(&mut tally.detail, signed.detail, MAX_DETAIL_BYTES);
         }
     }
 

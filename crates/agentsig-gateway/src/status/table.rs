@@ -8,7 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use agentsig::Outcome;
 
 use super::day::Day;
-use super::row::{Rank, Row, Sighting};
+use super::row::{Rank, Row, SignedRequest};
 
 const SHARDS: usize = 16;
 const RANKS: [Rank; 3] = [Rank::Named, Rank::Verified, Rank::Claimed];
@@ -43,13 +43,13 @@ impl Table {
         self.shard(this_thread()).rest.unsigned.add(now, 1);
     }
 
-    pub(super) fn add(&self, sighting: &Sighting<'_>) {
-        match sighting.agent {
+    pub(super) fn add(&self, signed: &SignedRequest<'_>) {
+        match signed.agent {
             Some(id) => {
                 let key = self.hasher.hash_one(id);
-                self.shard(key as usize).add(key, id, sighting);
+                self.shard(key as usize).add(key, id, signed);
             }
-            None => self.shard(this_thread()).rest.nameless.add(sighting),
+            None => self.shard(this_thread()).rest.nameless.add(signed),
         }
     }
 
@@ -83,23 +83,23 @@ impl Table {
 }
 
 impl Shard {
-    fn add(&mut self, key: u64, id: &str, sighting: &Sighting<'_>) {
-        let rank = sighting.rank();
+    fn add(&mut self, key: u64, id: &str, signed: &SignedRequest<'_>) {
+        let rank = signed.rank();
         // Only a verified request can lower a rank. Else a forger could, and then push the agent out.
-        let highest = if sighting.outcome == Outcome::Verified { rank } else { Rank::Named };
+        let highest = if signed.outcome == Outcome::Verified { rank } else { Rank::Named };
         let mut ranks = self.rows[rank as usize..=highest as usize].iter_mut();
         if let Some(row) = ranks.find_map(|rows| rows.get_mut(&key)) {
-            return row.add(sighting);
+            return row.add(signed);
         }
         // It is new, or has just proven itself, or a reload has changed whether it is named.
         let known = self.rows.iter_mut().find_map(|rows| rows.remove(&key));
         let mut row = known.unwrap_or_else(|| Row::new(id));
-        row.add(sighting);
+        row.add(signed);
         if rank == Rank::Named {
             // It is the operator's text, and a label of metrics, so it is kept whole.
             id.clone_into(&mut row.id);
         }
-        self.make_room(rank, sighting.time);
+        self.make_room(rank, signed.time);
         self.rows[rank as usize].insert(key, row);
     }
 

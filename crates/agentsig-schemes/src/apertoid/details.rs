@@ -16,7 +16,7 @@ pub struct Details {
     pub(super) expires: Option<UnixTime>,
     pub(super) dnssec: bool,
     /// These two are for repeating the lookup.
-    pub(super) trail: Trail,
+    pub(super) trail: RecordsRead,
     pub(super) caller_url: Option<String>,
 }
 
@@ -64,7 +64,7 @@ impl Details {
 
 /// The records that a lookup has read. One that the resolver could not give is not among them.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Trail {
+pub(super) struct RecordsRead {
     pub(super) reached: Reached,
     pub(super) includes: Vec<String>,
 }

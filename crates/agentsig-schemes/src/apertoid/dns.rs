@@ -9,7 +9,7 @@ use agentsig_core::keys::VerifyingKey;
 use agentsig_core::resolve::{KeyResolver, Query, Standing};
 use agentsig_core::{Failure, Reason, UnixTime};
 
-use super::details::{Details, Reached, Trail};
+use super::details::{Details, Reached, RecordsRead};
 use super::name::AgentName;
 use super::record::{Body, Policy, Record, permerror, urls_match};
 use crate::memo::Memo;
@@ -46,10 +46,11 @@ impl<R: KeyResolver> Dns<R> {
         now: UnixTime,
         standing: Standing,
     ) -> Result<Details, Failure> {
-        let mut trail = Trail::default();
+        let mut trail = RecordsRead::default();
         let found = self.read(agent, url, now, standing, &mut trail).await;
         if found.is_err() && Box::pin(self.refetch(agent, &trail, standing)).await {
-            return Box::pin(self.read(agent, url, now, standing, &mut Trail::default())).await;
+            return Box::pin(self.read(agent, url, now, standing, &mut RecordsRead::default()))
+                .await;
         }
         found
     }
@@ -58,7 +59,7 @@ impl<R: KeyResolver> Dns<R> {
     pub(super) async fn refetch(
         &self,
         agent: &AgentName,
-        trail: &Trail,
+        trail: &RecordsRead,
         standing: Standing,
     ) -> bool {
         let first = match trail.reached {
@@ -79,7 +80,7 @@ impl<R: KeyResolver> Dns<R> {
         url: Option<&str>,
         now: UnixTime,
         standing: Standing,
-        trail: &mut Trail,
+        trail: &mut RecordsRead,
     ) -> Result<Details, Failure> {
         let records = self.resolver.txt(agent.policy_record(), standing).await?;
         trail.reached = Reached::Policy;
@@ -107,7 +108,7 @@ impl<R: KeyResolver> Dns<R> {
         mut dnssec: bool,
         now: UnixTime,
         standing: Standing,
-        trail: &mut Trail,
+        trail: &mut RecordsRead,
     ) -> Result<Details, Failure> {
         let temperror = |detail: String| Failure::new(Reason::KeyUnavailable, detail);
         let mut name = Cow::Borrowed(agent.agent_record());

@@ -12,7 +12,7 @@ use agentsig_rfc9421::Signature;
 
 use super::index::Index;
 use super::party::{Party, PartyExt, PartyTerms};
-use super::response::Answered;
+use super::response::ReceivedRequest;
 use super::wire;
 use crate::profile::reading::{self, Reading};
 use crate::profile::terms::required_time;
@@ -74,7 +74,8 @@ impl<R> HttpSig<R> {
         let places = self.index.takers(tag).map(|it| it.candidates(key_id)).unwrap_or_default();
         let candidates = places.iter().map(|&index| (index, &self.parties[index]));
         let responds = candidates.clone().any(|(_, party)| party.responder.is_some());
-        let answered = responds.then(|| Answered::new(request, signature.label()).map(Arc::new));
+        let answered =
+            responds.then(|| ReceivedRequest::new(request, signature.label()).map(Arc::new));
         let sent = Sent { tag: tag.map(str::to_owned), answered: answered.transpose()? };
 
         if let [index] = *places {
@@ -113,7 +114,7 @@ const UNSETTLED: &str = "httpsig:?";
 #[derive(Clone)]
 pub(super) struct Sent {
     pub(super) tag: Option<String>,
-    pub(super) answered: Option<Arc<Answered>>,
+    pub(super) answered: Option<Arc<ReceivedRequest>>,
 }
 
 impl fmt::Debug for Sent {

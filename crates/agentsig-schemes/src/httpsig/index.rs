@@ -11,7 +11,7 @@ use super::party::{Party, PartyExt};
 #[derive(Default)]
 pub(super) struct Index {
     /// By tag in lower case. The empty tag stands for none.
-    by_tag: HashMap<String, Takers>,
+    by_tag: HashMap<String, TagParties>,
     tag_lengths: BTreeSet<usize>,
     tag_initials: Vec<u8>,
     /// By name in lower case.
@@ -20,16 +20,16 @@ pub(super) struct Index {
 
 /// The parties that take one tag.
 #[derive(Default)]
-pub(super) struct Takers {
+pub(super) struct TagParties {
     all: Vec<usize>,
     /// Those with a pinned key of this id.
-    by_key_id: HashMap<String, Holders>,
+    by_key_id: HashMap<String, KeyParties>,
     /// Those that may have a key of any id: their keys are fetched, or are one without a `kid`.
     open: Vec<usize>,
 }
 
 #[derive(Default)]
-struct Holders {
+struct KeyParties {
     places: Vec<usize>,
     is_thumbprint: bool,
 }
@@ -54,7 +54,7 @@ impl Index {
         self.by_name.get(&*lower_case(name)).copied()
     }
 
-    pub(super) fn takers(&self, tag: Option<&str>) -> Option<&Takers> {
+    pub(super) fn takers(&self, tag: Option<&str>) -> Option<&TagParties> {
         self.by_tag.get(&*lower_case(tag.unwrap_or_default()))
     }
 
@@ -71,7 +71,7 @@ impl Index {
     }
 }
 
-impl Takers {
+impl TagParties {
     fn add(&mut self, place: usize, party: &Party) {
         self.all.push(place);
         let Some(keys) = party.pinned_keys() else { return self.open.push(place) };

@@ -10,18 +10,18 @@ use http::request::Parts;
 use super::wire;
 use crate::common::{cannot_sign, malformed};
 use crate::profile::coverage::{self, Wanted};
-use crate::profile::response::{Responder, ResponseRules, Tie};
+use crate::profile::response::{RequestBinding, Responder, ResponseRules};
 use crate::profile::terms::{SKEW, required_time};
 use crate::profile::{keys, sign};
 
 /// A signed request as it arrived, kept until its response is signed.
-pub(super) struct Answered {
+pub(super) struct ReceivedRequest {
     origin: Origin,
     head: Parts,
     label: String,
 }
 
-impl Answered {
+impl ReceivedRequest {
     pub(super) fn new(request: RequestView<'_>, label: &str) -> Result<Self, Failure> {
         let (mut head, ()) = http::Request::new(()).into_parts();
         head.method = request.method().clone();
@@ -46,14 +46,14 @@ impl Answered {
     /// The target, all that the request's signature covers, and that signature's parameters, whose
     /// nonce tells the request from others like it. RFC 9421, 2.4 advises against covering the
     /// signature itself.
-    fn tie<'a>(&'a self, params: &'a SignatureParams<'a>) -> Result<Tie<'a>, Failure> {
+    fn tie<'a>(&'a self, params: &'a SignatureParams<'a>) -> Result<RequestBinding<'a>, Failure> {
         let request = RequestView::new(&self.origin, &self.head);
         let mut components = sign::named(coverage::target(request))?;
         sign::add(&mut components, params.components().iter().cloned());
         let input = Component::new(SIGNATURE_INPUT.as_str())?.with_string("key", &*self.label)?;
         let components = components.into_iter().chain([input]).map(|it| it.with_flag("req"));
         let components = components.collect::<Result<_, _>>()?;
-        Ok(Tie { request, components, tag: params.string("tag")? })
+        Ok(RequestBinding { request, components, tag: params.string("tag")? })
     }
 }
 

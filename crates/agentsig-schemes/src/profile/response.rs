@@ -25,7 +25,7 @@ pub(crate) struct Responder {
 }
 
 /// What ties a response to its request.
-pub(crate) struct Tie<'a> {
+pub(crate) struct RequestBinding<'a> {
     pub(crate) request: RequestView<'a>,
     /// Each with the flag `req`.
     pub(crate) components: Vec<Component<'a>>,
@@ -37,7 +37,7 @@ impl Responder {
     pub(crate) async fn sign(
         &self,
         response: OutgoingResponse<'_>,
-        tie: Option<Tie<'_>>,
+        tie: Option<RequestBinding<'_>>,
     ) -> Result<(), SignError> {
         let OutgoingResponse { status, headers, body_sha256, now, .. } = response;
         let prepare = || {

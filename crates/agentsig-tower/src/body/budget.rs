@@ -23,15 +23,15 @@ pub(crate) struct Budget(Arc<Accounts>);
 struct Accounts {
     used: AtomicUsize,
     /// The buffers that are being filled in a named agent's name, in the order that they give way.
-    claims: Mutex<BTreeMap<(Sender, u64), Arc<Claimant>>>,
-    claims_made: AtomicU64,
+    queue: Mutex<BTreeMap<(Sender, u64), Arc<Evictable>>>,
+    entries_made: AtomicU64,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Claimant {
+pub(super) struct Evictable {
     pub(super) bytes: AtomicUsize,
-    pub(super) must_leave: Notify,
-    told: AtomicBool,
+    pub(super) evicted: Notify,
+    is_evicted: AtomicBool,
 }
 
 /// The part of a [`Budget`] that one kind of sender may use.
@@ -59,23 +59,23 @@ impl Budget {
         Lease { budget: self.clone(), bytes: 0 }
     }
 
-    pub(super) fn seat(&self, sender: Sender) -> Seat<'_> {
-        let (number, claimant) =
-            (self.0.claims_made.fetch_add(1, Relaxed), Arc::<Claimant>::default());
-        self.claims().insert((sender, number), claimant.clone());
-        Seat { budget: self, sender, number, claimant }
+    pub(super) fn enqueue(&self, sender: Sender) -> QueueEntry<'_> {
+        let (number, buffer) =
+            (self.0.entries_made.fetch_add(1, Relaxed), Arc::<Evictable>::default());
+        self.queue().insert((sender, number), buffer.clone());
+        QueueEntry { budget: self, sender, number, buffer }
     }
 
-    /// Tells the oldest claimants ahead of `seat` to give up `bytes`, and says whether there are any.
-    pub(super) fn evict(&self, bytes: usize, seat: &Seat<'_>) -> bool {
+    /// Tells the oldest buffers ahead of `entry` to give up `bytes`, and says whether there are any.
+    pub(super) fn evict(&self, bytes: usize, entry: &QueueEntry<'_>) -> bool {
         let mut freed = 0;
-        let claims = self.claims();
+        let queue = self.queue();
         let is_ahead =
-            |&(&(sender, number), _): &(&_, _)| number < seat.number || sender < seat.sender;
-        for (_, claimant) in claims.iter().filter(is_ahead) {
-            let held = claimant.bytes.load(Relaxed);
-            if held > 0 && !claimant.told.swap(true, Relaxed) {
-                claimant.must_leave.notify_one();
+            |&(&(sender, number), _): &(&_, _)| number < entry.number || sender < entry.sender;
+        for (_, buffer) in queue.iter().filter(is_ahead) {
+            let held = buffer.bytes.load(Relaxed);
+            if held > 0 && !buffer.is_evicted.swap(true, Relaxed) {
+                buffer.evicted.notify_one();
             }
             freed += held;
             if freed >= bytes {
@@ -85,22 +85,22 @@ impl Budget {
         freed > 0
     }
 
-    fn claims(&self) -> MutexGuard<'_, BTreeMap<(Sender, u64), Arc<Claimant>>> {
-        self.0.claims.lock().unwrap_or_else(PoisonError::into_inner)
+    fn queue(&self) -> MutexGuard<'_, BTreeMap<(Sender, u64), Arc<Evictable>>> {
+        self.0.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// A claimant's place in the queue for eviction, left when dropped.
-pub(super) struct Seat<'b> {
+/// A buffer's place in the queue for eviction, left when dropped.
+pub(super) struct QueueEntry<'b> {
     budget: &'b Budget,
     sender: Sender,
     number: u64,
-    pub(super) claimant: Arc<Claimant>,
+    pub(super) buffer: Arc<Evictable>,
 }
 
-impl Drop for Seat<'_> {
+impl Drop for QueueEntry<'_> {
     fn drop(&mut self) {
-        self.budget.claims().remove(&(self.sender, self.number));
+        self.budget.queue().remove(&(self.sender, self.number));
     }
 }
 

@@ -73,7 +73,7 @@ impl<B: HttpBody> Buffer<B> {
         let Some(named) = share.filter(|share| share.sender != Sender::Stranger) else {
             return poll_fn(|cx| self.poll_fill(cx, max_bytes, share)).await;
         };
-        // A body that has arrived, and finds room, needs no seat.
+        // A body that has arrived, and finds room, need not join the queue for eviction.
         match poll_fn(|cx| Poll::Ready(self.poll_fill(cx, max_bytes, share))).await {
             Poll::Pending | Poll::Ready(Err(ReadError::NoRoom)) => {}
             Poll::Ready(result) => return result,
@@ -85,8 +85,8 @@ impl<B: HttpBody> Buffer<B> {
     where
         B::Error: Display,
     {
-        let seat = share.budget.seat(share.sender);
-        let mut evicted = pin!(seat.claimant.must_leave.notified());
+        let entry = share.budget.enqueue(share.sender);
+        let mut evicted = pin!(entry.buffer.evicted.notified());
         let (pause, mut looks_left) = (EVICTION_WAIT.0, 0_u32);
         loop {
             let filled = poll_fn(|cx| {
@@ -94,14 +94,14 @@ impl<B: HttpBody> Buffer<B> {
                     return Poll::Ready(None);
                 }
                 let filled = self.poll_fill(cx, max_bytes, Some(share));
-                seat.claimant.bytes.store(self.leased(), Relaxed);
+                entry.buffer.bytes.store(self.leased(), Relaxed);
                 filled.map(Some)
             });
             match filled.await {
                 Some(Err(ReadError::NoRoom)) => {}
                 filled => return filled.unwrap_or(Err(ReadError::NoRoom)),
             }
-            if share.budget.evict(self.len - self.leased(), &seat) {
+            if share.budget.evict(self.len - self.leased(), &entry) {
                 looks_left = EVICTION_WAIT.1;
             }
             looks_left = looks_left.checked_sub(1).ok_or(ReadError::NoRoom)?;

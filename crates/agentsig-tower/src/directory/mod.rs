@@ -45,11 +45,11 @@ const LONGEST_MAX_AGE: Duration = Duration::from_secs(1 << 31);
 /// for as long as they outlast `max-age`; after that the answer is 503.
 #[derive(Clone)]
 pub struct DirectoryService {
-    edition: Arc<RwLock<Arc<Edition>>>,
+    edition: Arc<RwLock<Arc<SignedDirectory>>>,
 }
 
 /// A directory with its signatures. They are replaced together, so no response mixes two editions.
-struct Edition {
+struct SignedDirectory {
     directory: Arc<Directory>,
     signatures: Mutex<Signatures>,
 }
@@ -140,11 +140,12 @@ impl DirectoryService {
     }
 
     fn serving(directory: Directory) -> Self {
-        let edition = Edition { directory: Arc::new(directory), signatures: Mutex::default() };
+        let edition =
+            SignedDirectory { directory: Arc::new(directory), signatures: Mutex::default() };
         Self { edition: Arc::new(RwLock::new(Arc::new(edition))) }
     }
 
-    fn edition(&self) -> Arc<Edition> {
+    fn edition(&self) -> Arc<SignedDirectory> {
         self.edition.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
@@ -153,7 +154,7 @@ impl DirectoryService {
     }
 }
 
-impl Edition {
+impl SignedDirectory {
     async fn respond(self: Arc<Self>, request: Parts) -> Response<String> {
         let directory = &self.directory;
         let mut response = Response::new(String::new());

@@ -8,8 +8,8 @@ const NOW: u64 = 1_800_000_000;
 /// As the manual states it.
 const BUDGET_BYTES: usize = 16 << 20;
 
-fn failed(agent: &str, reason: Reason) -> Sighting<'_> {
-    Sighting {
+fn failed(agent: &str, reason: Reason) -> SignedRequest<'_> {
+    SignedRequest {
         agent: Some(agent),
         key_id: "key",
         scheme: "web-bot-auth",
@@ -22,12 +22,12 @@ fn failed(agent: &str, reason: Reason) -> Sighting<'_> {
     }
 }
 
-fn claimed(agent: &str) -> Sighting<'_> {
+fn claimed(agent: &str) -> SignedRequest<'_> {
     failed(agent, Reason::UnknownKey)
 }
 
-fn verified(agent: &str) -> Sighting<'_> {
-    Sighting { is_proven: true, outcome: Outcome::Verified, reason: None, ..claimed(agent) }
+fn verified(agent: &str) -> SignedRequest<'_> {
+    SignedRequest { is_proven: true, outcome: Outcome::Verified, reason: None, ..claimed(agent) }
 }
 
 fn ids(table: &Table, rank: Rank) -> Vec<String> {
@@ -59,7 +59,7 @@ fn bytes(table: &Table) -> usize {
 #[test]
 fn a_hundred_thousand_claimed_agents_displace_nobody_else_and_are_all_counted() {
     let table = Table::default();
-    table.add(&Sighting { is_named: true, ..claimed("https://named.example") });
+    table.add(&SignedRequest { is_named: true, ..claimed("https://named.example") });
     table.add(&claimed("https://late.example"));
     table.add(&verified("https://late.example"));
     table.add(&claimed("https://late.example"));
@@ -79,7 +79,10 @@ fn a_hundred_thousand_claimed_agents_displace_nobody_else_and_are_all_counted() 
 fn verified_strangers_do_not_displace_named_agents() {
     let table = Table::default();
     for n in 0..3000 {
-        table.add(&Sighting { is_named: n < 1000, ..verified(&format!("https://{n}.example")) });
+        table.add(&SignedRequest {
+            is_named: n < 1000,
+            ..verified(&format!("https://{n}.example"))
+        });
     }
     assert_eq!([Rank::Named, Rank::Verified].map(|rank| ids(&table, rank).len()), [1000, 512]);
 }
@@ -93,9 +96,9 @@ fn the_longest_texts_under_every_reason_stay_within_the_budget() {
             table.add(&verified(&id));
         }
         for &(reason, ..) in ADVICE {
-            let sighting = Sighting { key_id: &long, detail: &long, ..failed(&id, reason) };
-            table.add(&sighting);
-            table.add(&Sighting { agent: None, ..sighting });
+            let signed = SignedRequest { key_id: &long, detail: &long, ..failed(&id, reason) };
+            table.add(&signed);
+            table.add(&SignedRequest { agent: None, ..signed });
         }
     }
     assert_eq!(table.snapshot(NOW).0.len(), 768);
@@ -109,7 +112,10 @@ fn agents_of_an_earlier_day_give_way_to_those_of_today() {
         table.add(&verified(&format!("https://old{}.example", n / 3)));
     }
     for n in 0..30 {
-        table.add(&Sighting { time: NOW + 86_400, ..verified(&format!("https://new{n}.example")) });
+        table.add(&SignedRequest {
+            time: NOW + 86_400,
+            ..verified(&format!("https://new{n}.example"))
+        });
     }
     assert_eq!(ids(&table, Rank::Verified).iter().filter(|id| id.contains("new")).count(), 30);
 }
@@ -118,7 +124,7 @@ fn agents_of_an_earlier_day_give_way_to_those_of_today() {
 fn an_agent_keeps_its_counts_when_a_reload_changes_whether_it_is_named() {
     let table = Table::default();
     table.add(&verified("https://bot.example"));
-    table.add(&Sighting { is_named: true, ..verified("https://bot.example") });
+    table.add(&SignedRequest { is_named: true, ..verified("https://bot.example") });
     table.add(&claimed("https://bot.example"));
     assert_eq!(ids(&table, Rank::Named), ["https://bot.example"]);
     table.add(&verified("https://bot.example"));
