@@ -26,7 +26,6 @@
 //! ```
 
 mod attribute;
-mod claim;
 mod index;
 pub(crate) mod party;
 mod response;
@@ -34,10 +33,9 @@ mod sign;
 mod verify;
 mod wire;
 
-pub use self::claim::{HttpSig, NoResolver};
 pub use self::party::Party;
 pub use self::sign::HttpSigSigner;
-pub use self::verify::Details;
+pub use self::verify::{Details, HttpSig, NoResolver};
 pub use crate::profile::terms::ReplayPolicy;
 
 /// The scheme's name.
