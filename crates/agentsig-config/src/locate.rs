@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 
 use agentsig_core::ConfigError;
 use agentsig_core::internal::io_kind;
+use agentsig_core::text::without_secrets;
 use anyhow::{Error, Result, anyhow};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -99,7 +100,8 @@ fn find(
             let wanted = path.next().or_else(|| member.take());
             let mut entries = value.as_table().into_iter().flatten();
             let entry = entries.find(|(key, _)| Some(&**key.get_ref()) == wanted);
-            keys.extend(entry.and(wanted));
+            // A key may be a URL with a password.
+            keys.extend(entry.and(wanted).map(without_secrets));
             entry.map(|(key, value)| (key.span(), value))
         };
         let Some((span, next)) = next else {

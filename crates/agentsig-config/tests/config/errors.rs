@@ -119,6 +119,7 @@ async fn the_line_does_not_depend_on_the_words_of_the_message() {
         ("[discovery]\nproxy = 'socks5://:hunter2@a' #!", "discovery.proxy", "http"),
         ("[discovery]\nnameservers = [] #!", "discovery.nameservers", "empty"),
         ("[discovery.pinned_txt]\na = []\n'b c' = [] #!", "discovery.pinned_txt.b c", "DNS name"),
+        ("[discovery.pinned_directories]\n'https://a.example/?hunter2' = 'gone' #!", "discovery.pinned_directories.https://a.example/?…", "gone"),
         ("[nonces]\nmemory_capacity = 1\nnamespace = 'a' #!", "nonces.namespace", "needs redis"),
         ("[nonces]\nredis = 'redis://127.0.0.1:1'\ntimeout_secs = 0 #!", "nonces.timeout_secs", "zero"),
         ("[nonces]\nredis_cluster = [\n'redis://127.0.0.1:1',\n'nope://:hunter2@a', #!\n]", "nonces.redis_cluster", "valid"),
