@@ -20,6 +20,7 @@ pages! {
     ucp = "../docs/ucp.md",
     verifying = "../docs/verifying.md",
     web_bot_auth = "../docs/web-bot-auth.md",
+    crawlers = "../docs/guides/crawlers.md",
     observe_to_require = "../docs/guides/observe-to-require.md",
     testing_handlers = "../docs/guides/testing-handlers.md",
 }

@@ -2,6 +2,7 @@
 //! verifies them in front of any origin.
 
 mod check;
+mod crawlers;
 mod discovery;
 mod files;
 mod findings;
@@ -51,6 +52,7 @@ enum Command {
     Run(run::Run),
     Verify(verify::Verify),
     Check(check::Check),
+    Crawlers(crawlers::List),
     /// Run the proxy, forward auth and key directory that a configuration has
     #[command(after_help = serve::SERVE_EXAMPLE)]
     Serve(serve::Serve),
@@ -86,6 +88,7 @@ impl Command {
             Self::Verify(verify) => return verify.run().await,
             Self::Check(check) => return check.run().await,
             Self::Run(run) => return run.run().await,
+            Self::Crawlers(list) => list.run()?,
             Self::Keygen(keygen) => keygen.run()?,
             Self::Publish(publish) => publish.run().await?,
             Self::Sign(sign) => sign.run().await?,

@@ -14,6 +14,7 @@
 #![allow(missing_debug_implementations, reason = "the tables may hold secrets")]
 
 mod config;
+mod crawlers;
 mod discovery;
 mod document;
 mod error;
@@ -42,6 +43,7 @@ pub mod internal {
     pub use agentsig_resolve::internal::ResolverExt;
     pub use agentsig_schemes::internal::PartyExt;
 
+    pub use crate::crawlers::*;
     pub use crate::discovery::*;
     pub use crate::document::At;
     pub use crate::error::describe;

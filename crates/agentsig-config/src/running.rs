@@ -84,7 +84,8 @@ impl Running {
         resolver: Resolver,
         store: Option<OpenStore>,
     ) -> Result<Self> {
-        let verifier = settings.verifier(&resolver, |scheme| scheme)?;
+        let verifier =
+            settings.add_crawlers(settings.verifier(&resolver, |scheme| scheme)?, &resolver)?;
         let verifier = verifier.with(store.as_ref(), |it, store| store.nonces(it)).build()?;
         let policy = match (settings.policy.builder(&verifier)?, &store) {
             (Some(policy), Some(store)) if settings.policy.has_rates() => {

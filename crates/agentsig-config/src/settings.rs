@@ -9,12 +9,13 @@ use agentsig_core::resolve::KeyResolver;
 use agentsig_core::{Limits, Mode, Verifier, VerifierBuilder};
 use agentsig_policy::internal::{EngineExt, Networks, Peer};
 use agentsig_policy::{Engine, Policy};
-use agentsig_resolve::ResolverBuilder;
+use agentsig_resolve::{Resolver, ResolverBuilder};
 use agentsig_schemes::web_bot_auth::WebBotAuth;
 use anyhow::{Context, Result, anyhow};
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
+use crate::crawlers::CrawlerTables;
 use crate::discovery::Discovery;
 use crate::document::{Document, keys_of};
 use crate::files;
@@ -68,6 +69,9 @@ pub struct Settings {
     /// The schemes that are on.
     #[serde(skip)]
     pub schemes: Schemes,
+    /// The crawlers that are known, and what binds them.
+    #[serde(skip)]
+    pub crawlers: CrawlerTables,
     /// What verified agents may do.
     #[serde(skip)]
     pub policy: PolicyTables,
@@ -93,6 +97,7 @@ impl Settings {
             let settings = Self {
                 text: text.to_owned().into(),
                 schemes: document.take()?,
+                crawlers: document.take()?,
                 policy: document.take()?,
                 servers: document.take()?,
                 ..document.take()?
@@ -148,7 +153,7 @@ impl Settings {
         Ok((store, contents))
     }
 
-    /// Everything but the nonce store. `adjust` has the last word on Web Bot Auth.
+    /// Everything but the nonce store and the crawlers. `adjust` has the last word on Web Bot Auth.
     pub fn verifier<R: KeyResolver + Clone>(
         &self,
         resolver: &R,
@@ -168,6 +173,15 @@ impl Settings {
             verifier = verifier.host_alias(host, origin);
         }
         self.schemes.add_to(verifier, &Inputs { resolver, folder: &self.folder, adjust: &adjust })
+    }
+
+    /// Adds the crawlers, if they are on.
+    pub fn add_crawlers(
+        &self,
+        verifier: VerifierBuilder,
+        resolver: &Resolver,
+    ) -> Result<VerifierBuilder> {
+        Ok(verifier.with(self.crawlers.build(resolver, &self.folder)?, VerifierBuilder::crawlers))
     }
 
     /// A connection from `address`, as the proxy, or else forward auth or the layer, would see it.

@@ -1,11 +1,11 @@
-//! [`VerifiedAgent`] and [`Verdict`] as axum extractors.
+//! [`VerifiedAgent`], [`Crawler`] and [`Verdict`] as axum extractors.
 
 use axum_core::extract::{FromRequestParts, OptionalFromRequestParts};
 use axum_core::response::{IntoResponse, Response};
 use http::StatusCode;
 use http::request::Parts;
 
-use crate::{Verdict, VerifiedAgent};
+use crate::{Crawler, Verdict, VerifiedAgent};
 
 /// Without an agent, the request gets the refusal that [`Mode::Require`](crate::Mode::Require)
 /// would have given.
@@ -30,6 +30,24 @@ impl<S: Sync> OptionalFromRequestParts<S> for VerifiedAgent {
             (None, None) => Err(missing_layer()),
             (agent, _) => Ok(agent.cloned()),
         }
+    }
+}
+
+/// Without a verified crawler, the request is refused.
+impl<S: Sync> FromRequestParts<S> for Crawler {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Response> {
+        let verdict = parts.extensions.get::<Verdict>().ok_or_else(missing_layer)?;
+        verdict.crawler().cloned().ok_or_else(|| verdict.refusal().map(Into::into))
+    }
+}
+
+impl<S: Sync> OptionalFromRequestParts<S> for Crawler {
+    type Rejection = Response;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Option<Self>, Response> {
+        Ok(parts.extensions.get::<Verdict>().ok_or_else(missing_layer)?.crawler().cloned())
     }
 }
 

@@ -8,7 +8,7 @@ use crate::check::{Check, Checks};
 use crate::keys::VerifyingKey;
 use crate::resolve::Standing;
 use crate::scheme::Claim;
-use crate::{Failure, Outcome, Reason, VerifiedAgent};
+use crate::{CrawlerClaim, Failure, Outcome, Reason, VerifiedAgent};
 
 /// Who sent a request, before any rule has had its say. Cheap to clone.
 #[derive(Clone, Default)]
@@ -23,6 +23,7 @@ pub struct Facts {
     pub(crate) joined_cookies: bool,
     pub(crate) address: Option<IpAddr>,
     pub(crate) is_address_sure: bool,
+    pub(crate) crawlers: Option<Arc<[CrawlerClaim]>>,
 }
 
 impl Facts {
@@ -36,9 +37,15 @@ impl Facts {
         self.signatures.as_deref().unwrap_or_default()
     }
 
+    /// The crawlers that the request signs as, and then the one that its `User-Agent` names. It is
+    /// empty without [`crawlers`](crate::VerifierBuilder::crawlers).
+    pub fn crawlers(&self) -> &[CrawlerClaim] {
+        self.crawlers.as_deref().unwrap_or_default()
+    }
+
     /// The client's address: the connection's, or the one that trusted proxies report.
     ///
-    /// It is worked out only if the policy has a use for it, or `trusted_proxies` or `peer` is set.
+    /// It is worked out only if the policy or a crawler has a use for it, or `trusted_proxies` or `peer` is set.
     pub fn address(&self) -> Option<IpAddr> {
         self.address
     }
@@ -55,6 +62,7 @@ impl fmt::Debug for Facts {
         f.debug_struct("Facts")
             .field("signatures", &self.signatures())
             .field("address", &self.address)
+            .field("crawlers", &self.crawlers())
             .finish_non_exhaustive()
     }
 }

@@ -196,6 +196,12 @@ reasons! {
     RateLimited = "rate_limited", Unverified;
     /// A function of your own, which has the last word on a request, failed or did not answer.
     DecisionUnavailable = "decision_unavailable", Unverified;
+    /// The request has a crawler's name, and is not from that crawler.
+    Impostor = "impostor", Invalid;
+    /// The site's robots.txt disallows the path to this crawler.
+    DisallowedByRobots = "disallowed_by_robots", Unverified;
+    /// A crawler would be admitted, but its list or the name server did not answer.
+    LookupUnavailable = "lookup_unavailable", Unverified;
 }
 
 impl fmt::Display for Reason {

@@ -7,23 +7,42 @@ use crate::{ConfigError, text};
 /// Takes the place of `*` while a scheme makes an id canonical.
 const STAND_IN: &str = "any-label-0";
 
-/// Agent ids in canonical form, some of which may have `*` for the first label of their host.
+/// Crawlers, each by `crawler:` and its name, with the ids that it signs as.
+pub(crate) type Selection<'c> = Vec<(&'c str, &'c [String])>;
+
+/// Agent ids in canonical form, some of which may have `*` for the first label of their host. A
+/// crawler is among them as `crawler:` and its name, and by the ids that it signs as.
 #[derive(Clone, Debug, Default)]
 pub struct AgentIds {
     exact: foldhash::HashSet<String>,
     /// What comes before each `*`, by what comes after it.
     wildcards: foldhash::HashMap<String, Vec<String>>,
+    /// Those of `exact` that are there only for the sake of a crawler.
+    of_crawlers: foldhash::HashSet<String>,
 }
 
 impl AgentIds {
-    pub(crate) fn new(
+    pub(crate) fn new<'c>(
         ids: impl IntoIterator<Item = impl AsRef<str>>,
         canonical: impl Fn(&str) -> Option<String>,
+        select: impl Fn(&str) -> Option<Result<Selection<'c>, ConfigError>>,
     ) -> Result<Self, ConfigError> {
         let mut this = Self::default();
         for id in ids {
             let id = id.as_ref();
-            let unknown = || unknown(id, &canonical);
+            if let Some(crawlers) = select(id) {
+                for (id, signs_as) in crawlers? {
+                    this.of_crawlers.extend(signs_as.iter().cloned().chain([id.to_owned()]));
+                }
+                continue;
+            }
+            let unknown = || match select(&format!("crawler:{id}")) {
+                Some(Ok(_)) => ConfigError::new(format!(
+                    "{id:?} is not an agent id; did you mean \"crawler:{}\"?",
+                    id.to_ascii_lowercase()
+                )),
+                _ => unknown(id, &canonical),
+            };
             let Some((before, after)) = Self::split_wildcard(id)? else {
                 this.exact.insert(canonical(id).ok_or_else(unknown)?);
                 continue;
@@ -32,7 +51,10 @@ impl AgentIds {
             let (before, after) = filled.split_once(STAND_IN).ok_or_else(unknown)?;
             this.wildcards.entry(after.to_owned()).or_default().push(before.to_owned());
         }
-        Ok(this)
+        let mut of_crawlers = std::mem::take(&mut this.of_crawlers);
+        of_crawlers.retain(|id| !this.contains(id));
+        this.exact.extend(of_crawlers.iter().cloned());
+        Ok(Self { of_crawlers, ..this })
     }
 
     /// What comes before and after the `*` of `id`, if it has one. It is an error anywhere else
@@ -62,6 +84,16 @@ impl AgentIds {
             starts.filter_map(|start| id[..dot].strip_prefix(start)).any(is_label)
         };
         self.exact.contains(id) || (self.has_wildcards() && id.match_indices('.').any(has_wildcard))
+    }
+
+    /// Whether it is listed, and not only as a crawler.
+    pub fn contains_as_agent(&self, id: &str) -> bool {
+        self.contains(id) && !self.of_crawlers.contains(id)
+    }
+
+    /// Whether `id` has one of the prefixes that stand for crawlers.
+    pub fn is_of_crawlers(id: &str) -> bool {
+        matches!(id.split_once(':'), Some(("crawler" | "operator" | "purpose", _)))
     }
 
     /// Whether every agent of `other` is listed here.
@@ -99,6 +131,8 @@ fn unknown(id: &str, canonical: impl Fn(&str) -> Option<String>) -> ConfigError 
             "to refuse an address, write a rule with addresses = [{shown:?}], mode = \"require\" and \
              allow = []; to spare one, give that rule mode = \"observe\" alone"
         )
+    } else if AgentIds::is_of_crawlers(id) {
+        "it stands for crawlers, so add the table [crawlers]".to_owned()
     } else if id.contains(':') {
         "add its scheme's table, or write it like https://bot.example, apertoid:bot@example.com, \
          did:sigilum:alice or aip:partner"
@@ -107,7 +141,7 @@ fn unknown(id: &str, canonical: impl Fn(&str) -> Option<String>) -> ConfigError 
         format!("did you mean \"https://{shown}\"?")
     } else {
         "an id is what an agent signs as, such as https://chatgpt.com, and not its User-Agent; the log \
-         shows it as agent=, and a bot that does not sign has none"
+         shows it as agent=; with [crawlers], a bot that does not sign is crawler: and its name"
             .to_owned()
     };
     ConfigError::new(format!("{shown:?} is not an agent id of any enabled scheme; {advice}"))
@@ -118,7 +152,7 @@ mod tests {
     use super::*;
 
     fn ids(id: &str) -> Result<AgentIds, ConfigError> {
-        AgentIds::new([id], |id| id.contains(':').then(|| id.to_ascii_lowercase()))
+        AgentIds::new([id], |id| id.contains(':').then(|| id.to_ascii_lowercase()), |_| None)
     }
 
     #[test]

@@ -9,6 +9,7 @@ use std::time::Duration;
 use http::HeaderName;
 
 pub use crate::call::grpc_media_type;
+pub use crate::crawler::{Breach, Profile, Sighting};
 pub use crate::deadline::{no_answer, with_own_deadline, within};
 pub use crate::error::describe;
 pub use crate::facts::{Held, Sent, held, standing};
@@ -27,6 +28,7 @@ pub use crate::scheme::claim::{ClaimExt, NonceScope};
 pub use crate::scheme::credential::CredentialExt;
 pub use crate::text::pem::{certificates, tidy_pem};
 pub use crate::verdict::{RuleLabel, VerdictExt};
+pub use crate::verifier::{Clues, Finder, IntoFinder};
 pub use crate::verifier::{Examination, Sender, Timer, VerifierExt, Wording, is_first_use, report};
 use crate::{ConfigError, Failure, Part, Reason, VerifiedAgent};
 

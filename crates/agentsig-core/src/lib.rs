@@ -24,6 +24,7 @@ mod agent;
 mod axum;
 mod call;
 mod check;
+mod crawler;
 mod deadline;
 mod error;
 mod facts;
@@ -55,6 +56,7 @@ mod waited;
 
 pub use self::agent::VerifiedAgent;
 pub use self::check::Check;
+pub use self::crawler::{Crawler, CrawlerAnswer, CrawlerClaim, Purpose};
 pub use self::error::{BoxError, ConfigError};
 pub use self::facts::{Facts, SignatureVerdict};
 pub use self::failure::{Failure, Outcome, Reason};

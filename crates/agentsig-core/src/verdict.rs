@@ -16,7 +16,8 @@ use crate::scheme::{Enforcement, OutgoingResponse};
 use crate::sign::{SignError, SignErrorKind};
 use crate::verifier::{Wording, hash_chunks};
 use crate::{
-    Facts, Failure, Origin, Outcome, Reason, SignatureVerdict, VerifiedAgent, Verifier, fields,
+    Crawler, CrawlerClaim, Facts, Failure, Origin, Outcome, Reason, SignatureVerdict,
+    VerifiedAgent, Verifier, fields,
 };
 
 /// What the verifier found in one request, and what the rules made of it. Cheap to clone.
@@ -30,6 +31,10 @@ pub struct Verdict {
     mode: Mode,
     /// Whether the response is to ask for a signature.
     asks: bool,
+    /// The place among the facts of the verified crawler that no `allow` leaves out.
+    crawler: Option<u8>,
+    /// Whether `allow` admits that crawler where a signature is required.
+    admits_crawler: bool,
     /// `None` for most requests, in which the rules find nothing.
     objections: Option<Arc<Objections>>,
 }
@@ -83,7 +88,8 @@ impl Trial {
 impl Verdict {
     pub(crate) fn new(verifier: &Verifier, head: &Parts, facts: Facts) -> Self {
         let (verifier, call, mode) = (verifier.clone(), Call::of(head), Mode::default());
-        Self { verifier, call, facts, rule: None, mode, asks: false, objections: None }
+        let (rule, asks, crawler, admits_crawler, objections) = Default::default();
+        Self { verifier, call, facts, rule, mode, asks, crawler, admits_crawler, objections }
     }
 
     /// What was claimed and proven, whatever the rules made of it.
@@ -114,13 +120,18 @@ impl Verdict {
         self.agents().find(|agent| agent.id() == id)
     }
 
-    /// Why the request is invalid, unverified or refused. An unsigned request has a failure if a rate
-    /// or your own function turned it away. A verified one has one only if it is over a rate in
-    /// [`Mode::Observe`], which reports that and leaves it verified.
+    /// The crawler that sent the request, if that is verified and no `allow` or `deny` leaves it out.
+    /// [`Facts::crawlers`] has the rest.
+    pub fn crawler(&self) -> Option<&Crawler> {
+        Some(&self.facts.crawlers().get(usize::from(self.crawler?))?.0.crawler)
+    }
+
+    /// Why the request is invalid, unverified or refused. An unsigned request has a failure if a rule
+    /// about crawlers, a rate or your own function turned it away. Any request may have one that is only
+    /// reported: being over a rate in [`Mode::Observe`], or ignoring a robots.txt that is not enforced.
     pub fn failure(&self) -> Option<&Failure> {
         let of_signature = self.deciding().and_then(SignatureVerdict::failure);
-        let is_final = self.objections.as_ref().is_some_and(|it| it.is_final);
-        of_signature.filter(|_| !is_final).or(self.own_failure())
+        of_signature.filter(|_| !self.is_final()).or(self.own_failure())
     }
 
     /// The reason of [`failure`](Self::failure).
@@ -170,10 +181,10 @@ impl Verdict {
             None => failure.reason().outcome() == Outcome::Invalid,
         };
         match mode {
-            _ if self.objections.as_ref().is_some_and(|it| it.is_final) => false,
+            _ if self.is_final() => false,
             _ if self.agent().is_some() => true,
-            Mode::Require => false,
-            Mode::Optional => {
+            Mode::Require if !self.admits_crawler => false,
+            Mode::Require | Mode::Optional => {
                 let mut failures = self.signatures().iter().filter_map(SignatureVerdict::failure);
                 self.facts.demanded_by.is_none() && !failures.any(refused)
             }
@@ -228,6 +239,11 @@ impl Verdict {
         self.objections.as_ref()?.failure.as_ref()
     }
 
+    /// Whether that failure refuses the request, and is not only reported.
+    pub(crate) fn is_final(&self) -> bool {
+        self.objections.as_ref().is_some_and(|it| it.is_final)
+    }
+
     fn objections(&mut self) -> &mut Objections {
         Arc::make_mut(self.objections.get_or_insert_default())
     }
@@ -272,6 +288,10 @@ pub trait VerdictExt {
 
     /// Completes the facts, before any rule is applied.
     fn set_address(&mut self, address: Option<IpAddr>, is_sure: bool);
+    /// The same.
+    fn set_crawlers(&mut self, crawlers: Arc<[CrawlerClaim]>);
+    /// Sets which of the facts' crawlers is the request's, and whether it passes without a signature.
+    fn set_crawler(&mut self, place: Option<usize>, is_admitted: bool);
     /// Sets the mode, and whether a response that passes is to ask for a signature.
     fn set_mode(&mut self, mode: Mode, asks: bool);
     /// Sets the rule that judged the request.
@@ -317,11 +337,23 @@ impl VerdictExt for Verdict {
     }
 
     fn is_notable(&self) -> bool {
-        self.facts.signatures.is_some() || self.rule().is_some() || self.objections.is_some()
+        self.facts.signatures.is_some()
+            || self.facts.crawlers.is_some()
+            || self.rule().is_some()
+            || self.objections.is_some()
     }
 
     fn set_address(&mut self, address: Option<IpAddr>, is_sure: bool) {
         (self.facts.address, self.facts.is_address_sure) = (address, is_sure);
+    }
+
+    fn set_crawlers(&mut self, crawlers: Arc<[CrawlerClaim]>) {
+        self.facts.crawlers = Some(crawlers);
+    }
+
+    fn set_crawler(&mut self, place: Option<usize>, is_admitted: bool) {
+        self.crawler = place.and_then(|place| place.try_into().ok());
+        self.admits_crawler = is_admitted;
     }
 
     fn set_mode(&mut self, mode: Mode, asks: bool) {
@@ -350,6 +382,7 @@ impl VerdictExt for Verdict {
         if self.agent().is_some() {
             self.veto(0, &failure);
         }
+        self.crawler = None;
         let objections = self.objections();
         (objections.failure, objections.is_final) = (Some(failure), true);
     }
@@ -367,7 +400,7 @@ impl VerdictExt for Verdict {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Mode {
-    /// Every other request is refused.
+    /// Every other request is refused, but for a verified crawler that `allow` names.
     #[default]
     Require,
     /// Unsigned and unverified requests pass without an agent, and invalid ones are refused.

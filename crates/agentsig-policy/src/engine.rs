@@ -17,6 +17,7 @@ use http::Response;
 use http::request::Parts;
 
 use crate::address::{Networks, Peer};
+use crate::builder::build_quietly;
 use crate::policy::Policy;
 use crate::rate::Ledgers;
 
@@ -97,10 +98,12 @@ impl BodySource for &Bytes {
 impl Engine {
     /// An engine that lets only verified requests through.
     pub fn new(verifier: Verifier) -> Self {
+        // Even with no rules, an impostor is refused.
+        let policy = verifier.knows_crawlers().then(|| build_quietly(Policy::builder(&verifier)));
         Self {
             verifier,
             mode: Mode::default(),
-            policy: None,
+            policy: policy.and_then(Result::ok),
             asks: false,
             trusted_proxies: None,
             peer: None,
@@ -170,8 +173,10 @@ impl Engine {
         head.extensions.remove::<VerifiedAgent>();
         let outer = self.verdict_of_outer(head).cloned();
         let is_reported = outer.is_some();
-        // Such a policy has had no use of `decide_at_once`, and unsigned requests are still the most.
-        let may_wait = self.policy.as_ref().is_some_and(Policy::may_wait_for_unsigned);
+        let token = self.verifier.crawler_token(&head.headers);
+        // Such requests have had no use of `decide_at_once`, and most are still unsigned.
+        let may_wait =
+            token.is_some() || self.policy.as_ref().is_some_and(Policy::may_wait_for_unsigned);
         let mut verdict =
             match outer.or_else(|| may_wait.then(|| self.verifier.if_unsigned(head))?) {
                 Some(verdict) => verdict,
@@ -187,7 +192,12 @@ impl Engine {
                     examination.conclude(is_empty, read).await
                 }
             };
-        self.find_address(head, &mut verdict);
+        self.find_address(head, &mut verdict, token.is_some());
+        let crawlers = match self.verifier.identify_crawlers(head, &verdict, token) {
+            Some(identifying) => Some(identifying.await),
+            None => None,
+        };
+        crawlers.into_iter().for_each(|crawlers| verdict.set_crawlers(crawlers));
         let mode = match &self.policy {
             Some(policy) => policy.apply(head, &mut verdict, self.mode).await,
             None => self.mode,
@@ -219,9 +229,10 @@ impl Engine {
         (outer.verifier().is(&self.verifier) && !outer.signatures().is_empty()).then_some(outer)
     }
 
-    fn find_address(&self, head: &Parts, verdict: &mut Verdict) {
+    fn find_address(&self, head: &Parts, verdict: &mut Verdict, names_crawler: bool) {
         let goes_by_it = self.policy.as_ref().is_some_and(Policy::goes_by_address);
         let is_wanted = goes_by_it
+            || names_crawler
             || self.trusted_proxies.is_some()
             || self.peer.is_some()
             || self.policy.as_ref().is_some_and(Policy::may_wait_for_unsigned);
@@ -301,12 +312,14 @@ impl EngineExt for Engine {
 
     #[inline]
     fn decide_at_once(&self, head: &mut Parts) -> Option<Result<Option<Verdict>, Response<Bytes>>> {
-        if self.policy.as_ref().is_some_and(Policy::may_wait_for_unsigned) {
+        if self.policy.as_ref().is_some_and(Policy::may_wait_for_unsigned)
+            || self.verifier.crawler_token(&head.headers).is_some()
+        {
             return None;
         }
         let mut verdict = self.verifier.if_unsigned(head)?;
         head.extensions.remove::<VerifiedAgent>();
-        self.find_address(head, &mut verdict);
+        self.find_address(head, &mut verdict, false);
         let mode = match &self.policy {
             Some(policy) => policy.apply_at_once(head, &mut verdict, self.mode),
             None => self.mode,

@@ -45,6 +45,7 @@
 
 mod address;
 mod builder;
+mod crawlers;
 mod engine;
 mod finding;
 mod last_word;
@@ -72,4 +73,5 @@ pub mod internal {
     pub use crate::engine::EngineExt;
     pub use crate::finding::Finding;
     pub use crate::policy::{explain_rates, findings};
+    pub use crate::route::host_pattern;
 }

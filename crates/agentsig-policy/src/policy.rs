@@ -44,8 +44,6 @@ impl Policy {
             }
             match counted.over {
                 Some((_, failure)) if mode == Mode::Observe => verdict.note(failure),
-                // A request that is refused for good keeps its reason.
-                Some(_) if !verdict.passes(mode) && !is_store_silent(verdict) => {}
                 Some((Some(signature), failure)) => verdict.veto(signature, &failure),
                 Some((None, failure)) => verdict.refuse(failure),
                 None => {}
@@ -101,10 +99,6 @@ impl Policy {
             }
         }
     }
-}
-
-fn is_store_silent(verdict: &Verdict) -> bool {
-    verdict.reason() == Some(Reason::NonceStoreUnavailable)
 }
 
 /// A trial is asked what it would change, so a request that is refused anyway is not reported.

@@ -139,7 +139,7 @@ impl Rule {
         for id in self.allow.iter().flatten() {
             AgentIds::split_wildcard(id).map_err(|error| ("allow", error.to_string()))?;
             match verifier.agent_ids([id]) {
-                Ok(ids) if !verifier.allows(&ids) => {
+                Ok(ids) if verifier.allowed().is_some_and(|it| !it.includes(&ids)) => {
                     warn((
                         "allow",
                         format!("{id:?} is not on the top-level allow-list, which applies too"),
@@ -147,6 +147,9 @@ impl Rule {
                     allowed.push(id);
                 }
                 Ok(_) => allowed.push(id),
+                Err(error) if verifier.knows_crawlers() && AgentIds::is_of_crawlers(id) => {
+                    return Err(("allow", error.to_string()));
+                }
                 Err(error) => warn(("allow", error.to_string())),
             }
         }

@@ -8,6 +8,7 @@ use agentsig_core::{Failure, Mode, Reason, SignatureVerdict, Verdict};
 use http::StatusCode;
 use http::request::Parts;
 
+use crate::crawlers::{Terms, is_robots_txt};
 use crate::route::{Routes, Target};
 use crate::rule::Demands;
 
@@ -71,13 +72,14 @@ impl Rules {
     ) -> Judged<'r> {
         let mode_of = |rule: Option<&Demands>| rule.and_then(|rule| rule.mode).unwrap_or(default);
         let strictest = rules.clone().min_by_key(|&rule| laxity(mode_of(rule))).flatten();
+        let readings = rules.clone().map(|rule| (rule, mode_of(rule)));
         let (mode, rules) = (mode_of(strictest), rules.flatten());
 
         let (mut is_denied, mut objector) = (false, None);
         if !verdict.signatures().is_empty() {
             // Denials go first, so that no other fault hides the signature of a denied agent.
-            is_denied = deny(&self.deny, verdict) || {
-                objector = rules.clone().find(|rule| deny(&rule.deny, verdict));
+            is_denied = deny(&self.deny, request, verdict) || {
+                objector = rules.clone().find(|rule| deny(&rule.deny, request, verdict));
                 objector.is_some()
             };
             for rule in rules.clone() {
@@ -92,6 +94,12 @@ impl Rules {
                 objector = Some(rule);
             }
         }
+        if !is_denied
+            && !verdict.facts().crawlers().is_empty()
+            && let Some(rule) = (Terms { readings, deny: &self.deny, mode }).judge(request, verdict)
+        {
+            (is_denied, objector) = (mode != Mode::Observe, rule);
+        }
         if let Some(label) = objector.or(strictest).map(|it| &it.label).or(self.no_rule.as_ref()) {
             verdict.set_rule(label.clone());
         }
@@ -101,12 +109,14 @@ impl Rules {
 
 /// Refuses the request if the signature of a `denied` agent held. A replay or a changed request keeps
 /// its own reason, unless it would pass.
-fn deny(denied: &AgentIds, verdict: &mut Verdict) -> bool {
+fn deny(denied: &AgentIds, request: &Parts, verdict: &mut Verdict) -> bool {
     if denied.is_empty() {
         return false;
     }
     let found = held(verdict.facts()).find(|it| {
-        denied.contains(it.id) && (it.sent != Sent::Otherwise || verdict.passes(Mode::Optional))
+        denied.contains(it.id)
+            && (!is_robots_txt(request) || denied.contains_as_agent(it.id))
+            && (it.sent != Sent::Otherwise || verdict.passes(Mode::Optional))
     });
     let Some(agent) = found else { return false };
     let failure = Failure::new(Reason::NotAllowed, format!("{} is denied", agent.id));

@@ -102,7 +102,7 @@ impl ResolverBuilder {
     /// |---|---|
     /// | Everything fetched | a CA or an allowed network is gone, the proxy differs, or a limit on size is lower |
     /// | Directories | `require_signed_directories` differs |
-    /// | TXT records | the name servers or the DNSSEC settings differ |
+    /// | TXT records, reverse DNS | the name servers or the DNSSEC settings differ |
     /// | Approvals | their API or service differs |
     /// | Secrets, failures and empty answers | always |
     pub fn keep_cache_of(mut self, running: &Resolver) -> Self {
@@ -118,7 +118,7 @@ impl ResolverBuilder {
             return Err(ConfigError::new("a resolver takes one source of secrets"));
         }
         let earlier = self.earlier.as_ref().map(|resolver| &*resolver.0);
-        let context = Context::new(self.limits, self.clock, earlier.map(|it| &*it.context));
+        let context = Context::new(self.limits, self.clock.clone(), earlier.map(|it| &*it.context));
         #[cfg(feature = "dns")]
         let dns = dns::Client::new(self.dns, context.limits.lookup_timeout)?;
         #[cfg(feature = "https")]
@@ -140,6 +140,13 @@ impl ResolverBuilder {
                 let lookup = key_sets::KeySets::new(https.clone(), format, self.signed_directories);
                 Cached::new(lookup, &context)
             }),
+            #[cfg(feature = "crawlers")]
+            crawlers: crate::crawlers::CrawlerSources::new(
+                &context,
+                (&https, &dns),
+                self.clock,
+                earlier.map(|it| &it.crawlers),
+            ),
             #[cfg(feature = "dns")]
             txt: Cached::new(dns::Txt(dns), &context),
             context,

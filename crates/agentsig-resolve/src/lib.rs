@@ -27,11 +27,14 @@
 //! | `dns` | TXT records |
 //! | `dnssec` | the option to validate them |
 //! | `https` | key directories, key sets and profiles, the claims feed, DID documents, an egress proxy |
+//! | `crawlers` | crawlers' address lists, reverse DNS, and robots.txt by URL |
 //! | `metrics` | the metrics that [`Resolver`] lists |
 
 mod approvals;
 mod builder;
 mod cache;
+#[cfg(feature = "crawlers")]
+mod crawlers;
 #[cfg(feature = "dns")]
 mod dns;
 #[cfg(feature = "https")]

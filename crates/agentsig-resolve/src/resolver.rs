@@ -28,7 +28,8 @@ use crate::sources::Sources;
 /// - Named agents have their own share of the cache and of the lookups, which strangers cannot use.
 /// - Strangers get 16 fetches a minute from one host for URLs that have not yet verified a
 ///   signature, so they cannot flood it or starve a URL that works.
-/// - Fetches are HTTP/1.1 over TLS, to public addresses only, with no redirects. They go through a
+/// - Fetches are HTTP/1.1 over TLS, to public addresses only, with no redirects but three for a
+///   crawler's list. They go through a
 ///   proxy only if the builder names one.
 /// - Name servers are asked in order. DNS names are absolute. The hosts file and search domains are not read.
 ///
@@ -40,6 +41,9 @@ use crate::sources::Sources;
 /// | Secret store | 60 s; 10 s if there is none | an error |
 /// | Claims feed | replaced after 10 s | used until it is 30 s old |
 /// | DID document | 5 minutes; 1 minute if there is none | an error |
+/// | A crawler's address list | a day; an hour if it lacks an address | used until it is a week old |
+/// | Reverse DNS | its TTL, within a minute to an hour | a confirmed address is used for a day more |
+/// | robots.txt | an hour | the last good file stays |
 ///
 /// # Metrics
 ///
@@ -51,7 +55,7 @@ use crate::sources::Sources;
 /// | `agentsig_lookup_duration_seconds` | `source` |
 /// | `agentsig_cache_misses_total`: requests that had to wait | `source` |
 /// | `agentsig_cache_stale_total`: requests given an expired entry | `source` |
-/// | `agentsig_cache_bytes` | `standing`: `named` or `stranger` |
+/// | `agentsig_cache_bytes` | `standing`: `named`, `stranger` or `reverse_dns` |
 /// | `agentsig_secrets_file_errors_total` | |
 #[derive(Clone)]
 pub struct Resolver(pub(crate) Arc<Sources>);

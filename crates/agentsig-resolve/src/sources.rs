@@ -21,6 +21,8 @@ pub(crate) struct Sources {
     pub(crate) key_sets: [Cached<KeySets>; FORMATS.len()],
     #[cfg(feature = "dns")]
     pub(crate) txt: Cached<crate::dns::Txt>,
+    #[cfg(feature = "crawlers")]
+    pub(crate) crawlers: crate::crawlers::CrawlerSources,
     pub(crate) secrets: Option<SecretSource>,
     pub(crate) approvers: Vec<Approver>,
 }

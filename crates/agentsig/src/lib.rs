@@ -40,6 +40,7 @@
 //! | `dnssec` | the resolver's option to validate DNS answers |
 //! | `hot-keys` | up to 32 MiB of tables that speed up the busiest Ed25519 keys |
 //! | `metrics` | counters and histograms, through the `metrics` crate |
+//! | `crawlers` | a catalogue of crawlers that do not sign, checked by address and held to robots.txt |
 //! | `config` | a verifier and a layer from the command's TOML file |
 //! | `redis` | a nonce store for several nodes |
 //! | `test-util` | help for your tests; for `dev-dependencies` only |
@@ -52,10 +53,14 @@ pub use agentsig_config as config;
 pub use agentsig_core::test_util;
 #[doc(inline)]
 pub use agentsig_core::{
-    BoxError, Check, Clock, ConfigError, Facts, Failure, Limits, Mode, Origin, Outcome, Part,
-    Reason, RequestView, SignatureVerdict, SystemClock, Trial, UnixTime, Verdict, VerifiedAgent,
-    Verifier, VerifierBuilder, file, keys, nonce, scheme, sign, text,
+    BoxError, Check, Clock, ConfigError, Crawler, CrawlerAnswer, CrawlerClaim, Facts, Failure,
+    Limits, Mode, Origin, Outcome, Part, Purpose, Reason, RequestView, SignatureVerdict,
+    SystemClock, Trial, UnixTime, Verdict, VerifiedAgent, Verifier, VerifierBuilder, file, keys,
+    nonce, scheme, sign, text,
 };
+#[cfg(feature = "crawlers")]
+#[doc(inline)]
+pub use agentsig_crawlers as crawlers;
 #[cfg(feature = "policy")]
 #[doc(inline)]
 pub use agentsig_policy as policy;
@@ -97,6 +102,8 @@ pub use self::aip::{Aip, AipSigner};
 pub use self::apertoid::{ApertoId, ApertoIdSigner};
 #[cfg(feature = "client")]
 pub use self::client::SignMiddleware;
+#[cfg(feature = "crawlers")]
+pub use self::crawlers::Crawlers;
 #[cfg(feature = "httpsig")]
 pub use self::httpsig::{HttpSig, HttpSigSigner};
 pub use self::keys::SigningKey;

@@ -5,6 +5,7 @@
 //! | To | Read |
 //! |---|---|
 //! | verify requests in a server | [`verifying`], then [`guides::observe_to_require`] and [`rules`] |
+//! | know crawlers that do not sign | [`guides::crawlers`] |
 //! | sign an agent's requests | [`signing`], then [`guides::publishing_keys`] |
 //! | test an application | [`guides::testing_handlers`] |
 //! | run in production | [`guides::several_nodes`], [`deploying`] and [`security`] |
@@ -23,6 +24,7 @@ macro_rules! pages {
 /// Guides by goal.
 pub mod guides {
     pages! {
+        crawlers = "guides/crawlers.md",
         first_request = "guides/first-request.md",
         how_signing_works = "guides/how-signing-works.md",
         observe_to_require = "guides/observe-to-require.md",

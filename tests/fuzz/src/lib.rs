@@ -5,6 +5,7 @@
 #![cfg(any(test, feature = "libfuzzer"))]
 
 mod config;
+mod crawlers;
 mod documents;
 mod ed25519;
 mod gateway;
@@ -34,6 +35,7 @@ const fn target(name: &'static str, check: fn(&[u8]), seeds: fn() -> Vec<Vec<u8>
 
 /// Every target. The six that are named after a scheme start from that scheme's requests alone.
 pub const TARGETS: &[Target] = &[
+    target("address_list", crawlers::address_list, crawlers::address_list_seeds),
     target("aip", requests::pipeline, || world::requests(&["aip"])),
     target("apertoid", requests::pipeline, || world::requests(&["apertoid"])),
     target("apertoid_records", requests::apertoid_records, requests::record_seeds),
@@ -50,12 +52,14 @@ pub const TARGETS: &[Target] = &[
     target("replies", replies::check, replies::reply_seeds),
     target("responses", responses::check, responses::response_seeds),
     target("rfc9421", parsers::rfc9421, parsers::rfc9421_seeds),
+    target("robots_txt", crawlers::robots_txt, crawlers::robots_txt_seeds),
     target("rules", rules::check, rules::rule_seeds),
     target("sigilum", requests::pipeline, || world::requests(&["sigilum"])),
     target("sigilum_certificate", requests::sigilum_certificate, requests::certificate_seeds),
     target("tunnels", tunnels::check, tunnels::tunnel_seeds),
     target("ucp", requests::pipeline, profiles::ucp_seeds),
     target("urls", parsers::urls, parsers::url_seeds),
+    target("user_agent", crawlers::user_agent, crawlers::user_agent_seeds),
     target("web_bot_auth", requests::web_bot_auth, requests::web_bot_auth_seeds),
 ];
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use agentsig::apertoid::Zone;
 use hickory_resolver::proto::op::{Message, OpCode, ResponseCode};
-use hickory_resolver::proto::rr::rdata::{CNAME, NS, TXT};
+use hickory_resolver::proto::rr::rdata::{CNAME, NS, PTR, TXT};
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
@@ -107,6 +107,12 @@ impl DnsServer {
         for kind in [RecordType::A, RecordType::AAAA] {
             self.set(name, kind, 60, all.clone().filter(|it| it.record_type() == kind));
         }
+    }
+
+    /// Gives `address` these names in reverse DNS.
+    pub fn set_ptr(&self, address: &str, names: &[&str]) {
+        let name = Name::from(address.parse::<IpAddr>().unwrap()).to_ascii();
+        self.set(&name, RecordType::PTR, 60, names.iter().map(|it| RData::PTR(PTR(absolute(it)))));
     }
 
     /// Makes `name` an alias of `target`.

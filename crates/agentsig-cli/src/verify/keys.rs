@@ -59,7 +59,7 @@ fn approval(text: &str) -> Result<(String, VerifyingKey)> {
 /// The resolver, behind the keys of `--key`.
 #[derive(Clone)]
 pub(super) struct Keys {
-    resolver: Resolver,
+    pub(super) resolver: Resolver,
     local: Option<KeySet>,
     approve_all: bool,
     /// The key sets that have been looked up.

@@ -45,7 +45,7 @@ pub(crate) struct Verify {
     /// Verify as the proxy would with this file [default: every scheme, and the origin from Host]
     #[arg(long, value_name = "FILE", conflicts_with_all = ["origin", "KeyFlags", "DiscoveryFlags"])]
     config: Option<PathBuf>,
-    /// The address that the request came from, for rules and rates that go by it
+    /// The address that the request came from, for crawlers, and rules and rates that go by it
     #[arg(long, value_name = "IP", requires = "config")]
     address: Option<IpAddr>,
     /// Verify as of this time: Unix seconds or RFC 3339
@@ -128,6 +128,7 @@ impl Verify {
     ) -> Result<(Keys, Verifier)> {
         let keys = Keys::new(config.resolver()?, &self.keys, self.config.is_some())?;
         let verifier = config.verifier(&keys, |scheme| self.keys.adjust(keys.pin(scheme)))?;
+        let verifier = config.add_crawlers(verifier, &keys.resolver)?;
         let verifier = keys.as_party(verifier, request.headers()).clock(now).build()?;
         Ok((keys, verifier))
     }
@@ -169,5 +170,6 @@ fn probe(
     let verifier = config.verifier(&keys.approving_all(), |scheme| {
         keys.pin(scheme).max_lifetime(Duration::MAX).dangerous_allow_test_keys()
     })?;
+    let verifier = config.add_crawlers(verifier, &keys.resolver)?;
     Ok(keys.as_party(verifier, request.headers()).clock(created).build()?)
 }

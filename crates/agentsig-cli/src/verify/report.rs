@@ -104,9 +104,12 @@ impl<'v> Report<'v> {
             signature.write(&mut table);
         }
         table.gap();
-        if let Some(Ruling { rule, passes, why, status, address, rates, trials, .. }) = &self.ruling
+        if let Some(Ruling {
+            rule, passes, why, status, address, crawlers, rates, trials, ..
+        }) = &self.ruling
         {
             address.iter().for_each(|address| table.row(PLAIN, "address", address));
+            crawlers.iter().for_each(|crawler| table.row(PLAIN, "crawler", crawler));
             table.row(PLAIN, "rule", rule.as_deref().unwrap_or("none matches"));
             table.row(style(*passes), if *passes { "passes" } else { "refused" }, why);
             status.iter().for_each(|status| table.row(PLAIN, "status", status));

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use agentsig::{Check, Decision, Mode, Trial, Verdict, Verifier};
+use agentsig::{Check, CrawlerClaim, Decision, Mode, Trial, Verdict, Verifier};
 use agentsig_config::internal::{Settings, VerdictExt, explain_rates};
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -21,6 +21,8 @@ pub(super) struct Ruling {
     pub(super) status: Option<u16>,
     /// The client's address, and what follows if it is in doubt.
     pub(super) address: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(super) crawlers: Vec<String>,
     pub(super) rates: Vec<String>,
     pub(super) trials: Vec<String>,
 }
@@ -58,6 +60,7 @@ impl Ruling {
             why: why(&verdict, status.is_none()),
             status,
             address: config.policy.go_by_address().then(|| address(&verdict)),
+            crawlers: verdict.facts().crawlers().iter().map(crawler).collect(),
             rates,
             trials: verdict.trials().iter().map(trial).collect(),
         };
@@ -86,6 +89,9 @@ fn why(verdict: &Verdict, passes: bool) -> String {
         (None, _) if !faults.is_empty() => {
             format!("{}; the mode {mode} {does} such a request", faults.join("; "))
         }
+        (None, None) if passes && verdict.mode() == Mode::Require => {
+            "allow names this crawler".to_owned()
+        }
         (None, Some(reason)) => {
             format!("the mode {mode} {does} a request that fails with {reason}")
         }
@@ -104,6 +110,12 @@ fn address(verdict: &Verdict) -> String {
         }
         (Some(address), false) => address.to_string(),
     }
+}
+
+fn crawler(claim: &CrawlerClaim) -> String {
+    let breach = claim.disallowed_by().map(|line| format!("; robots.txt disallows this by {line}"));
+    let (name, purpose, answer) = (claim.name(), claim.purpose(), claim.answer());
+    format!("{name} ({purpose}), {answer}: {}{}", claim.detail(), breach.unwrap_or_default())
 }
 
 fn trial(trial: &Trial) -> String {

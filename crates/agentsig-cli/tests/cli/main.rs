@@ -3,6 +3,7 @@
 mod callers;
 mod check;
 mod config;
+mod crawler_commands;
 mod diagnoses;
 mod end_to_end;
 mod keys;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::Response;
 
-use super::{MapRefusal, Origins, Pipeline, Verifier};
+use super::{Finder, IntoFinder, KnownCrawlers, MapRefusal, Origins, Pipeline, Verifier};
 use crate::ids::AgentIds;
 use crate::keys::RSA_BITS;
 use crate::nonce::{AnyNonceStore, NonceStore};
@@ -23,6 +23,7 @@ pub struct VerifierBuilder {
     schemes: Vec<Arc<dyn AnyScheme>>,
     allowed: Option<Vec<String>>,
     named: Vec<String>,
+    crawlers: Option<Result<Box<dyn Finder>, ConfigError>>,
     nonces: Option<AnyNonceStore>,
     clock: Arc<dyn Clock>,
     limits: Limits,
@@ -49,6 +50,7 @@ impl VerifierBuilder {
             schemes: Vec::new(),
             allowed: None,
             named: Vec::new(),
+            crawlers: None,
             nonces: None,
             clock: Arc::new(SystemClock),
             limits: Limits::default(),
@@ -60,6 +62,15 @@ impl VerifierBuilder {
     /// [`VerifiedAgent`](crate::VerifiedAgent), and the first scheme refuses unsigned requests.
     pub fn scheme(mut self, scheme: impl Scheme) -> Self {
         self.schemes.push(Arc::new(scheme));
+        self
+    }
+
+    /// Also knows crawlers that do not sign. It takes `Crawlers`, of the feature `crawlers`.
+    ///
+    /// A crawler is checked by the client's address, so only the layer and the engine see crawlers, and
+    /// [`Verifier::verify`] does not. With this, a verifier needs no scheme.
+    pub fn crawlers(mut self, crawlers: impl IntoFinder) -> Self {
+        self.crawlers = Some(crawlers.into_finder());
         self
     }
 
@@ -128,13 +139,19 @@ impl VerifierBuilder {
     }
 
     /// Checks the settings and builds the verifier.
-    pub fn build(self) -> Result<Verifier, ConfigError> {
+    pub fn build(mut self) -> Result<Verifier, ConfigError> {
         let origins = Origins::new(&self.origins, &self.aliases, self.allow_http)?;
         self.check_schemes()?;
         self.check_limits()?;
-        let allowed =
-            self.allowed.as_deref().map(|ids| self.canonical("allow", ids)).transpose()?;
-        let named = self.canonical("named_agents", &self.named)?;
+        let finder = self.crawlers.take().transpose()?;
+        let crawlers =
+            finder.map(|it| Arc::new(KnownCrawlers::new(it, |id| self.canonical_id(id))));
+        let allowed = self
+            .allowed
+            .as_deref()
+            .map(|ids| self.canonical("allow", ids, crawlers.as_deref()))
+            .transpose()?;
+        let named = self.canonical("named_agents", &self.named, crawlers.as_deref())?;
         if named.has_wildcards() {
             tracing::warn!(
                 "an id with * names no agent, since there is no end of those that match it"
@@ -151,6 +168,7 @@ impl VerifierBuilder {
             headers: headers.into_iter().collect(),
             allowed,
             named,
+            crawlers,
             records: Records::new(self.nonces.unwrap_or_default()),
             history: History::default(),
             clock: self.clock,
@@ -160,7 +178,7 @@ impl VerifierBuilder {
     }
 
     fn check_schemes(&self) -> Result<(), ConfigError> {
-        if self.schemes.is_empty() {
+        if self.schemes.is_empty() && self.crawlers.is_none() {
             return Err(ConfigError::new("a verifier needs at least one scheme").at("schemes"));
         }
         let mut names = HashSet::new();
@@ -194,12 +212,21 @@ impl VerifierBuilder {
         Err(ConfigError::new(problem).at(setting))
     }
 
-    fn canonical(&self, setting: &str, ids: &[String]) -> Result<AgentIds, ConfigError> {
-        let canonical = |id: &str| self.schemes.iter().find_map(|scheme| scheme.canonical_id(id));
+    fn canonical_id(&self, id: &str) -> Option<String> {
+        self.schemes.iter().find_map(|scheme| scheme.canonical_id(id))
+    }
+
+    fn canonical(
+        &self,
+        setting: &str,
+        ids: &[String],
+        crawlers: Option<&KnownCrawlers>,
+    ) -> Result<AgentIds, ConfigError> {
+        let read = |ids| AgentIds::new(ids, |id| self.canonical_id(id), |id| crawlers?.select(id));
         for id in ids {
-            AgentIds::new([id], canonical).map_err(|error| error.at_member(setting, id))?;
+            read(std::slice::from_ref(id)).map_err(|error| error.at_member(setting, id))?;
         }
-        AgentIds::new(ids, canonical)
+        read(ids)
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod body;
 mod builder;
+mod crawlers;
 mod origins;
 mod pipeline;
 mod refusal;
@@ -19,6 +20,8 @@ use http::{HeaderMap, HeaderName, Request, Response};
 
 pub(crate) use self::body::hash_chunks;
 pub use self::builder::VerifierBuilder;
+use self::crawlers::KnownCrawlers;
+pub use self::crawlers::{Clues, Finder, IntoFinder};
 use self::origins::Origins;
 pub use self::pipeline::{Examination, Sender, is_first_use};
 pub use self::refusal::Wording;
@@ -26,7 +29,10 @@ pub use self::telemetry::{Timer, report};
 use crate::ids::AgentIds;
 use crate::replay::{History, Records};
 use crate::scheme::erased::AnyScheme;
-use crate::{Clock, ConfigError, Facts, Failure, Limits, Origin, Reason, UnixTime, Verdict};
+use crate::{
+    BoxFuture, Clock, ConfigError, CrawlerClaim, Facts, Failure, Limits, Origin, Reason, UnixTime,
+    Verdict,
+};
 
 /// Decides who sent a request. Cheap to clone; clones share their nonce store.
 ///
@@ -49,6 +55,7 @@ struct Pipeline {
     /// `None` allows any agent.
     allowed: Option<AgentIds>,
     named: foldhash::HashSet<String>,
+    crawlers: Option<Arc<KnownCrawlers>>,
     records: Records,
     history: History,
     clock: Arc<dyn Clock>,
@@ -159,8 +166,22 @@ pub trait VerifierExt {
     /// Whether a request can be addressed to this host, which may start with `*.`.
     fn serves_host(&self, host: &str) -> bool;
 
-    /// Whether the allow-list, if there is one, has all of `ids`.
-    fn allows(&self, ids: &AgentIds) -> bool;
+    /// The allow-list, if there is one.
+    fn allowed(&self) -> Option<&AgentIds>;
+
+    /// Whether it has a catalogue of crawlers.
+    fn knows_crawlers(&self) -> bool;
+
+    /// The token in `User-Agent` that claims a crawler.
+    fn crawler_token(&self, headers: &HeaderMap) -> Option<usize>;
+
+    /// Looks into the crawlers of a request whose address is set, if it has a `token` or signs as one.
+    fn identify_crawlers<'a>(
+        &'a self,
+        head: &'a Parts,
+        verdict: &'a Verdict,
+        token: Option<usize>,
+    ) -> Option<BoxFuture<'a, Arc<[CrawlerClaim]>>>;
 
     /// Reads ids as [`allow`](VerifierBuilder::allow) does.
     fn agent_ids(
@@ -212,15 +233,34 @@ impl VerifierExt for Verifier {
         self.0.origins.serves_host(host)
     }
 
-    fn allows(&self, ids: &AgentIds) -> bool {
-        self.0.allowed.as_ref().is_none_or(|allowed| allowed.includes(ids))
+    fn allowed(&self) -> Option<&AgentIds> {
+        self.0.allowed.as_ref()
+    }
+
+    fn knows_crawlers(&self) -> bool {
+        self.0.crawlers.is_some()
+    }
+
+    #[inline]
+    fn crawler_token(&self, headers: &HeaderMap) -> Option<usize> {
+        self.0.crawlers.as_ref()?.finder.token(headers)
+    }
+
+    #[inline]
+    fn identify_crawlers<'a>(
+        &'a self,
+        head: &'a Parts,
+        verdict: &'a Verdict,
+        token: Option<usize>,
+    ) -> Option<BoxFuture<'a, Arc<[CrawlerClaim]>>> {
+        self.0.crawlers.as_ref()?.identify(head, verdict, token)
     }
 
     fn agent_ids(
         &self,
         ids: impl IntoIterator<Item = impl AsRef<str>>,
     ) -> Result<AgentIds, ConfigError> {
-        AgentIds::new(ids, |id| self.canonical_id(id))
+        AgentIds::new(ids, |id| self.canonical_id(id), |id| self.0.crawlers.as_ref()?.select(id))
     }
 
     fn headers(&self) -> &[HeaderName] {

@@ -9,7 +9,7 @@ use crate::scheme::Refusal;
 use crate::verdict::VerdictExt;
 use crate::{Failure, Outcome, Reason, Verdict};
 
-/// The operator's own words for the refusal of a caller who is unsigned or not allowed.
+/// The operator's own words for the refusal of a caller who is unsigned, not allowed or disallowed by robots.txt.
 #[derive(Debug)]
 pub struct Wording {
     /// In place of the scheme's status.
@@ -25,20 +25,29 @@ impl Verifier {
         let (schemes, now, facts) = (&self.0.schemes, self.now(), &verdict.facts);
         let deciding = verdict.deciding();
         let index = deciding.map(|signature| signature.scheme_index).or(facts.demanded_by);
-        let scheme = &schemes[index.or(facts.addressed).unwrap_or(0)];
+        let scheme = schemes.get(index.or(facts.addressed).unwrap_or(0));
         let unwanted = verdict.agent().map(|_| {
             let mut failure = Failure::new(Reason::NotAllowed, "the route is for another agent");
-            failure.code = scheme.code(Reason::NotAllowed);
+            failure.code = scheme.and_then(|it| it.code(Reason::NotAllowed));
             failure
         });
-        let failure = unwanted.as_ref().or(verdict.failure());
+        // What is only reported is not the reason.
+        let failure = verdict.failure().filter(|_| deciding.is_some() || verdict.is_final());
+        let failure = unwanted.as_ref().or(failure);
         let wording = verdict.rule.as_ref().and_then(|rule| rule.wording.as_deref());
-        let wording =
-            wording.filter(|_| failure.is_none_or(|it| it.reason() == Reason::NotAllowed));
+        let wording = wording.filter(|_| {
+            matches!(
+                failure.map(Failure::reason),
+                None | Some(Reason::NotAllowed | Reason::DisallowedByRobots)
+            )
+        });
         let status = wording.and_then(|it| it.status).or(failure.and_then(shared_status));
 
         let refusal = Refusal { failure, status, now };
-        let mut response = scheme.refuse(&refusal);
+        let mut response = match scheme {
+            Some(scheme) => scheme.refuse(&refusal),
+            None => refusal.problem(StatusCode::FORBIDDEN),
+        };
         if deciding.is_none() && failure.is_none() {
             schemes.iter().for_each(|scheme| scheme.challenge(&refusal, response.headers_mut()));
         }
@@ -73,10 +82,12 @@ fn shared_status(failure: &Failure) -> Option<StatusCode> {
     failure.status.or(match failure.reason() {
         Reason::BodyTooLarge => Some(StatusCode::PAYLOAD_TOO_LARGE),
         Reason::BodyUnreadable => Some(StatusCode::REQUEST_TIMEOUT),
+        Reason::Impostor | Reason::DisallowedByRobots => Some(StatusCode::FORBIDDEN),
         Reason::RateLimited => Some(StatusCode::TOO_MANY_REQUESTS),
-        Reason::KeyUnavailable | Reason::NonceStoreUnavailable | Reason::DecisionUnavailable => {
-            Some(StatusCode::SERVICE_UNAVAILABLE)
-        }
+        Reason::KeyUnavailable
+        | Reason::NonceStoreUnavailable
+        | Reason::DecisionUnavailable
+        | Reason::LookupUnavailable => Some(StatusCode::SERVICE_UNAVAILABLE),
         _ => None,
     })
 }

@@ -51,6 +51,17 @@ pub fn report(verdict: &Verdict, timer: Option<Timer>) {
             tracing::info!(rule, reason, detail, "the request is refused");
         }
     }
+    for claim in verdict.facts.crawlers() {
+        let (crawler, answer) = (claim.name(), claim.answer().as_str());
+        tracing::debug!(crawler, answer, detail = claim.detail(), "a crawler is named");
+        #[cfg(feature = "metrics")]
+        metrics::counter!(
+            "agentsig_crawler_requests_total",
+            "crawler" => claim.0.crawler.profile().name.clone(),
+            "answer" => answer,
+        )
+        .increment(1);
+    }
     for trial in verdict.trials() {
         let (name, reason) = (trial.name(), trial.code());
         let detail = trial.failure().map(Failure::detail);

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use agentsig_core::internal::{
-    AgentIds, Held, Sent, VerdictExt, held, is_first_use, no_answer, rate_limited, within,
+    AgentIds, Sent, Sighting, VerdictExt, held, is_first_use, no_answer, rate_limited, within,
 };
 use agentsig_core::resolve::Standing;
-use agentsig_core::{Failure, Mode, Reason, Verdict};
+use agentsig_core::{CrawlerAnswer, Failure, Mode, Reason, Verdict};
 use foldhash::HashMap;
 use http::request::Parts;
 use sha2::{Digest, Sha256};
@@ -18,6 +18,7 @@ use smallvec::SmallVec;
 use super::ledger::{Ledger, Ledgers};
 use super::store::{Admission, Allowance, AnyRateStore};
 use super::{Quota, Rate};
+use crate::crawlers::{is_robots_txt, sightings};
 use crate::route::{Route, Routes, Target};
 
 const SECS_BETWEEN_WARNINGS: u64 = 10;
@@ -60,8 +61,26 @@ pub(crate) struct Counted<'r> {
 #[derive(Clone, Copy)]
 struct Charge<'a> {
     rate: usize,
-    /// `None` where the address pays.
-    agent: Option<Held<'a>>,
+    payer: Payer<'a>,
+}
+
+#[derive(Clone, Copy)]
+enum Payer<'a> {
+    /// An agent, with the place of its signature, or a verified crawler.
+    Proven {
+        id: &'a str,
+        standing: Standing,
+        signature: Option<usize>,
+    },
+    /// The address, for a rate that lists the crawler which it claims to be.
+    Claim,
+    Address,
+}
+
+impl Payer<'_> {
+    fn signature(self) -> Option<usize> {
+        if let Self::Proven { signature, .. } = self { signature } else { None }
+    }
 }
 
 impl Rates {
@@ -110,7 +129,8 @@ impl Rates {
     }
 
     pub(crate) fn may_count(&self, verdict: &Verdict) -> bool {
-        self.counts_addresses || !(self.entries.is_empty() || verdict.signatures().is_empty())
+        let is_anonymous = verdict.signatures().is_empty() && verdict.facts().crawlers().is_empty();
+        self.counts_addresses || !(self.entries.is_empty() || is_anonymous)
     }
 
     /// Takes the request from each allowance that it matches, in the order of the rates, until one
@@ -128,21 +148,24 @@ impl Rates {
         if charges.iter().filter(|it| !is_on_trial(it)).count() > MAX_CHARGES {
             let detail = format!("the request could be for the routes of over {MAX_CHARGES} rates");
             let failure = rate_limited(detail, Duration::from_hours(1));
-            counted.over = Some((charges[0].agent.map(|agent| agent.index), failure));
+            counted.over = Some((charges[0].payer.signature(), failure));
             return counted;
         }
-        let address = verdict.facts().address().filter(|_| self.counts_addresses);
+        let address_pays = charges.iter().any(|it| !matches!(it.payer, Payer::Proven { .. }));
+        let address = verdict.facts().address().filter(|_| address_pays);
         let address = address.map_or(Cow::Borrowed(""), |it| network_of(it).into());
         let (mut taken, mut trials_left) = (SmallVec::<[(usize, &str); 2]>::new(), MAX_CHARGES);
         // Trials are counted on this node alone, or they could delay a request or crowd out a nonce.
         let mut stores = [self.store.as_ref(), None];
-        for Charge { rate, agent } in charges {
+        for Charge { rate, payer } in charges {
             let Entry { quota, name, identity } = &self.entries[rate];
-            let (caller, standing) = match agent {
-                Some(_) if quota.shared => ("", Standing::Named),
-                Some(agent) => (agent.id, agent.standing),
-                None => (&*address, Standing::Stranger),
+            let (who, standing, by_address) = match payer {
+                Payer::Proven { id, standing, .. } => (id, standing, false),
+                Payer::Claim | Payer::Address => (&*address, Standing::Stranger, true),
             };
+            let is_shared = quota.shared && !by_address;
+            let (caller, standing) =
+                if is_shared { ("", Standing::Named) } else { (who, standing) };
             if taken.contains(&(rate, caller)) || (quota.is_trial && trials_left == 0) {
                 continue;
             }
@@ -150,7 +173,12 @@ impl Rates {
             // Where the host is unknown, a caller can meet two plain rates of one route.
             let is_twin =
                 |it: &&(usize, &str)| it.1 == caller && self.entries[it.0].identity == *identity;
-            let identity = match taken.iter().filter(is_twin).count() as u64 {
+            let nth = match payer {
+                // One address may claim other crawlers, which other rates of this route list.
+                Payer::Claim => !rate,
+                _ => taken.iter().filter(is_twin).count(),
+            };
+            let identity = match nth as u64 {
                 0 => *identity,
                 nth => Sha256::new_with_prefix(identity)
                     .chain_update(nth.to_be_bytes())
@@ -159,19 +187,18 @@ impl Rates {
             };
             taken.push((rate, caller));
 
-            let Quota { interval, burst, is_trial, by_address, .. } = *quota;
+            let Quota { interval, burst, is_trial, .. } = *quota;
             let allowance = Allowance { rate: &identity, caller, interval, burst, standing };
             let (ledger, store) =
                 (ledgers.of(is_trial, by_address), &mut stores[usize::from(is_trial)]);
             let Admission::Wait(wait) = self.take(ledger, store, &allowance, verdict).await else {
                 continue;
             };
-            let who = agent.map_or(&*address, |agent| agent.id);
-            let whose = if quota.shared { "a shared" } else { "its" };
+            let whose = if is_shared { "a shared" } else { "its" };
             let failure =
                 rate_limited(format!("{who} is over {whose} rate of {}", quota.text), wait);
             if !is_trial {
-                counted.over = Some((agent.map(|agent| agent.index), failure));
+                counted.over = Some((payer.signature(), failure));
                 break;
             }
             counted.trials.push((name, Some(failure)));
@@ -182,12 +209,12 @@ impl Rates {
     /// A sentence for each rate that counts this request.
     pub(crate) async fn explain(&self, request: &Parts, verdict: &Verdict) -> Vec<String> {
         let charges = self.charges(request, verdict, verdict.mode()).await;
-        let explain = |Charge { rate, agent }: Charge<'_>| {
+        let explain = |Charge { rate, payer }: Charge<'_>| {
             let Entry { quota, name, .. } = &self.entries[rate];
-            let whom = match agent {
-                Some(_) if quota.shared => "all of its agents together",
-                Some(agent) => agent.id,
-                None => "its address",
+            let whom = match payer {
+                Payer::Proven { .. } if quota.shared => "all of its agents together",
+                Payer::Proven { id, .. } => id,
+                Payer::Claim | Payer::Address => "its address",
             };
             let on_trial = if quota.is_trial { ", on trial," } else { "" };
             format!("{name}{on_trial} counts it for {whom}: {}", quota.text)
@@ -232,12 +259,21 @@ impl Rates {
     ) -> SmallVec<[Charge<'v>; 2]> {
         let (target, passes) = (Target::new(request, verdict, &self.routes), verdict.passes(mode));
         let (mut charges, mut has_proof) = (SmallVec::<[Charge<'_>; 2]>::new(), false);
+        // A request that is refused for good spends nothing, so that answering a challenge costs one.
+        if !passes && verdict.reason() != Some(Reason::NonceStoreUnavailable) {
+            return charges;
+        }
         for agent in held(verdict.facts()).filter(|agent| agent.sent != Sent::Otherwise) {
             let matches = self.routes.find(&target, Some(agent.id), |rate| {
                 let Quota { agents, by_address, .. } = &self.entries[rate].quota;
-                !by_address && agents.as_ref().is_none_or(|ids| ids.contains(agent.id))
+                let lists = if is_robots_txt(request) {
+                    AgentIds::contains_as_agent
+                } else {
+                    AgentIds::contains
+                };
+                !by_address && agents.as_ref().is_none_or(|ids| lists(ids, agent.id))
             });
-            // An agent that is refused anyway must not use up what others share.
+            // One whose nonce is unchecked, and that is refused for it, must not use up what others share.
             let rates = matches.iter().filter(|&rate| passes || !self.entries[rate].quota.shared);
             let is_charged = rates.clone().any(|rate| !self.entries[rate].quota.is_trial);
             if agent.sent == Sent::Unchecked
@@ -247,14 +283,65 @@ impl Rates {
                 continue;
             }
             has_proof |= agent.sent == Sent::ByAgent || is_charged;
-            charges.extend(rates.map(|rate| Charge { rate, agent: Some(agent) }));
+            charges.extend(rates.map(|rate| {
+                // A crawler has one allowance, whether or not it signs.
+                let ids = self.entries[rate]
+                    .quota
+                    .agents
+                    .as_ref()
+                    .filter(|it| !it.contains_as_agent(agent.id));
+                let crawler = ids.and_then(|ids| {
+                    sightings(verdict).find(|it| it.is_signed && ids.contains(it.id()))
+                });
+                let id = crawler.map_or(agent.id, |it| it.id());
+                let payer =
+                    Payer::Proven { id, standing: agent.standing, signature: Some(agent.index) };
+                Charge { rate, payer }
+            }));
+        }
+        for crawler in sightings(verdict).filter(|it| !it.is_signed) {
+            has_proof |= crawler.answer == CrawlerAnswer::Verified;
+            if passes && !is_robots_txt(request) {
+                self.charge_crawler(crawler, &target, verdict, &mut charges);
+            }
         }
         if self.counts_addresses && !has_proof && passes && verdict.facts().address().is_some() {
             let matches = self.routes.find(&target, None, |it| self.entries[it].quota.by_address);
-            charges.extend(matches.iter().map(|rate| Charge { rate, agent: None }));
+            charges.extend(matches.iter().map(|rate| Charge { rate, payer: Payer::Address }));
         }
         charges.sort_by_key(|charge| charge.rate);
         charges
+    }
+
+    /// A crawler is no agent, so only the rates that list it count it.
+    fn charge_crawler<'v>(
+        &self,
+        crawler: &'v Sighting,
+        target: &Target<'_>,
+        verdict: &Verdict,
+        charges: &mut SmallVec<[Charge<'v>; 2]>,
+    ) {
+        let id = crawler.id();
+        let lists_it = |rate: usize| {
+            self.entries[rate].quota.agents.as_ref().is_some_and(|it| it.contains(id))
+        };
+        if crawler.answer == CrawlerAnswer::Verified {
+            let payer = Payer::Proven { id, standing: Standing::Named, signature: None };
+            let matches = self.routes.find(target, Some(id), lists_it);
+            return charges.extend(matches.iter().map(|rate| Charge { rate, payer }));
+        }
+        // A claim never ends the matching, or a false name would earn a more generous rate.
+        let mut found = SmallVec::<[usize; 4]>::new();
+        while verdict.facts().address().is_some() && found.len() <= MAX_CHARGES {
+            let before = found.len();
+            let matches =
+                self.routes.find(target, Some(id), |it| lists_it(it) && !found.contains(&it));
+            found.extend(matches.iter());
+            if found.len() == before {
+                break;
+            }
+        }
+        charges.extend(found.into_iter().map(|rate| Charge { rate, payer: Payer::Claim }));
     }
 
     /// A `store` that fails is taken away, so that one request waits for it once.

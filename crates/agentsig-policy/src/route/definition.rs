@@ -129,12 +129,17 @@ fn method(text: &str) -> Result<Vec<String>, &'static str> {
 }
 
 fn host(text: &str) -> Result<Vec<String>, &'static str> {
+    host_pattern(text).map(|host| vec![host])
+}
+
+/// A member of `hosts`, in canonical form.
+pub fn host_pattern(text: &str) -> Result<String, &'static str> {
     let origin = format!("https://{text}").parse::<Origin>().ok();
     match origin.filter(|origin| origin.host().eq_ignore_ascii_case(text)) {
         Some(_) if text.strip_prefix("*.").unwrap_or(text).contains('*') => {
             Err("may have * only as its whole first label")
         }
-        Some(origin) => Ok(vec![origin.host().to_owned()]),
+        Some(origin) => Ok(origin.host().to_owned()),
         None => Err("must be a host with no scheme or port, as in \"api.example.com\""),
     }
 }

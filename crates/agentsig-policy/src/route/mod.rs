@@ -15,6 +15,7 @@ use http::request::Parts;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
+pub use self::definition::host_pattern;
 pub(crate) use self::definition::{Route, Written, extend};
 use self::index::{Index, Root};
 use self::path::{ANY_SEGMENTS, Variants, fold};

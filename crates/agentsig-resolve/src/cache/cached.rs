@@ -40,7 +40,7 @@ impl<L: CachedSource> Cached<L> {
         let (standing, seen) = self.find(name, standing);
         if let Some(entry) = &seen {
             let Context { time, limits, .. } = &*self.0.context;
-            match entry.plan(time.now(), limits.refetch_interval, wanted) {
+            match entry.plan(time.now(), L::refetch_interval(limits), wanted) {
                 Plan::Use { value, stale, refresh } => {
                     if refresh {
                         // With no slot free, a request in the next second tries again.
@@ -54,6 +54,20 @@ impl<L: CachedSource> Cached<L> {
         }
         // Boxed, so that the future of a hit stays small.
         Box::pin(self.wait(name, standing, seen, wanted, read)).await
+    }
+
+    /// Like [`get`](Self::get), but it waits for as long as a lookup may take.
+    #[cfg(feature = "crawlers")]
+    pub(crate) async fn get_patiently<T>(
+        &self,
+        name: &str,
+        standing: Standing,
+        read: impl Fn(&L::Value) -> T + Copy,
+    ) -> Result<T, ResolveError> {
+        if self.0.entry(name, standing).is_none() {
+            self.replacement(name, standing, None, L::timeout(&self.0.context.limits)).await?;
+        }
+        self.get(name, standing, |_| true, read).await
     }
 
     /// Looks `name` up again if the last attempt was long enough ago, and says whether there is a
@@ -127,8 +141,8 @@ impl<L: CachedSource> Cached<L> {
         read: impl Fn(&L::Value) -> T,
     ) -> Result<T, ResolveError> {
         telemetry::miss(L::SOURCE);
-        let time = &self.0.context.time;
-        match self.replacement(name, standing, seen.as_ref()).await {
+        let Context { time, limits, .. } = &*self.0.context;
+        match self.replacement(name, standing, seen.as_ref(), L::patience(limits)).await {
             Ok(entry) => entry.outcome(time.now(), wanted).map(Self::served).map(read),
             Err(error) => {
                 let held = seen.as_ref().and_then(|entry| entry.usable(time.now(), wanted));
@@ -143,8 +157,8 @@ impl<L: CachedSource> Cached<L> {
         name: &str,
         standing: Standing,
         seen: Option<&Arc<Entry<L::Value>>>,
+        timeout: std::time::Duration,
     ) -> Result<Arc<Entry<L::Value>>, ResolveError> {
-        let timeout = L::timeout(&self.0.context.limits);
         // With no time left the lookup still starts, so that the next request finds its answer.
         let deadline = Instant::now() + timeout.saturating_sub(time_waited());
         let cause = loop {

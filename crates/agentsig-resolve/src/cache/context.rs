@@ -25,14 +25,24 @@ impl Context {
         clock: Option<Arc<dyn agentsig_core::Clock>>,
         earlier: Option<&Self>,
     ) -> Arc<Self> {
+        Self::labelled(["named", "stranger"], limits, clock, earlier)
+    }
+
+    /// With these labels in metrics for its two partitions.
+    pub(crate) fn labelled(
+        labels: [&'static str; 2],
+        limits: ResolverLimits,
+        clock: Option<Arc<dyn agentsig_core::Clock>>,
+        earlier: Option<&Self>,
+    ) -> Arc<Self> {
         let ResolverLimits { max_cache_bytes: bytes, max_named_lookups: named, .. } = limits;
         let (lookups, refreshes) = (limits.max_stranger_lookups, limits.max_stranger_refreshes);
         Arc::new(Self {
             limits,
             time: Timeline::new(clock, earlier.map(|it| &it.time)),
             hosts: earlier.map(|it| it.hosts.clone()).unwrap_or_default(),
-            named: Partition::new("named", bytes / 4, named, named),
-            strangers: Partition::new("stranger", bytes - bytes / 4, lookups, refreshes),
+            named: Partition::new(labels[0], bytes / 4, named, named),
+            strangers: Partition::new(labels[1], bytes - bytes / 4, lookups, refreshes),
             sources: AtomicU32::new(0),
         })
     }

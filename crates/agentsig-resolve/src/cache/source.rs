@@ -29,6 +29,16 @@ pub(crate) trait CachedSource: Send + Sync + 'static {
         limits.lookup_timeout
     }
 
+    /// How long a request waits for a lookup, if that is less than its timeout.
+    fn patience(limits: &ResolverLimits) -> Duration {
+        Self::timeout(limits)
+    }
+
+    /// How soon a value that lacks what a request wants is fetched again.
+    fn refetch_interval(limits: &ResolverLimits) -> Duration {
+        limits.refetch_interval
+    }
+
     fn max_backoff(limits: &ResolverLimits) -> Duration {
         limits.max_backoff
     }

@@ -33,7 +33,7 @@ impl Timeline {
         self.clock.now()
     }
 
-    pub(super) fn now(&self) -> UnixTime {
+    pub(crate) fn now(&self) -> UnixTime {
         if self.clock.now().as_secs() != self.last_reading.load(Acquire) {
             self.tick();
         }

@@ -42,6 +42,16 @@ pub(super) struct Connector {
     patience: Duration,
 }
 
+/// A connection with TLS or without.
+#[cfg(feature = "crawlers")]
+pub(super) trait Stream:
+    tokio::io::AsyncRead + tokio::io::AsyncWrite + Send + Unpin
+{
+}
+
+#[cfg(feature = "crawlers")]
+impl<S: tokio::io::AsyncRead + tokio::io::AsyncWrite + Send + Unpin> Stream for S {}
+
 /// `None` if there was no address to try.
 type ConnectResult = Result<TcpStream, Option<ResolveError>>;
 
@@ -98,6 +108,24 @@ impl Connector {
         // Only latency depends on this.
         let _ = tcp.set_nodelay(true);
         self.trust.handshake(name, tcp).await
+    }
+
+    /// Connects to a server of the operator's own, with neither the guard nor the proxy.
+    #[cfg(feature = "crawlers")]
+    pub(super) async fn connect_own(
+        &self,
+        target: &super::Target,
+    ) -> Result<Box<dyn Stream>, ResolveError> {
+        let (host, is_tls) =
+            (target.origin.host().trim_matches(['[', ']']), target.origin.scheme() == "https");
+        let port = target.uri.port_u16().unwrap_or(if is_tls { 443 } else { 80 });
+        let tcp = super::proxy::connect_unguarded(&self.dns, (host, port)).await;
+        let tcp = tcp.map_err(|error| ResolveError::new("cannot connect").with_source(error))?;
+        match ServerName::try_from(host.to_owned()) {
+            _ if !is_tls => Ok(Box::new(tcp)),
+            Ok(name) => Ok(Box::new(self.trust.handshake(name, tcp).await?)),
+            Err(_) => Err(ResolveError::new("the URL's host is not a host name")),
+        }
     }
 
     /// A family that is broken here, or whose DNS queries go unanswered, must not hold up the other.

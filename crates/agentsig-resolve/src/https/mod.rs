@@ -4,6 +4,8 @@
 
 pub(crate) mod caching;
 mod connect;
+#[cfg(feature = "crawlers")]
+mod follow;
 mod guard;
 mod proxy;
 mod reply;
@@ -20,6 +22,7 @@ use http::request::Parts;
 use http::{HeaderValue, Request, Uri};
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
 
 use self::connect::Connector;
 pub(crate) use self::connect::HttpsOptions;
@@ -71,25 +74,32 @@ impl Client {
     /// Sends a request made by [`head`](Self::head). Its body may have `limit` bytes.
     pub(crate) async fn get(&self, head: &Parts, limit: usize) -> Result<Reply, ResolveError> {
         let (host, port) = (head.uri.host().unwrap_or_default(), head.uri.port_u16());
-        let stream = self.connector.connect(host, port.unwrap_or(443)).await?;
-        let (mut sender, connection) = http1::Builder::new()
-            .max_buf_size(MAX_HEAD_BYTES)
-            .handshake(TokioIo::new(stream))
-            .await
-            .map_err(broken)?;
-        let mut request = Request::new(String::new());
-        *request.uri_mut() = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
-        *request.headers_mut() = head.headers.clone();
-        let mut exchange = pin!(async {
-            Reply::read(sender.send_request(request).await.map_err(broken)?, limit).await
-        });
-        tokio::select! {
-            reply = &mut exchange => return reply,
-            // However the connection ended, the exchange now has its outcome.
-            _ = connection => {}
-        }
-        exchange.await
+        exchange(self.connector.connect(host, port.unwrap_or(443)).await?, head, limit).await
     }
+}
+
+async fn exchange(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin,
+    head: &Parts,
+    limit: usize,
+) -> Result<Reply, ResolveError> {
+    let (mut sender, connection) = http1::Builder::new()
+        .max_buf_size(MAX_HEAD_BYTES)
+        .handshake(TokioIo::new(stream))
+        .await
+        .map_err(broken)?;
+    let mut request = Request::new(String::new());
+    *request.uri_mut() = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+    *request.headers_mut() = head.headers.clone();
+    let mut exchange = pin!(async {
+        Reply::read(sender.send_request(request).await.map_err(broken)?, limit).await
+    });
+    tokio::select! {
+        reply = &mut exchange => return reply,
+        // However the connection ended, the exchange now has its outcome.
+        _ = connection => {}
+    }
+    exchange.await
 }
 
 /// An https URL without credentials.

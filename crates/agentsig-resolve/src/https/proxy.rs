@@ -13,15 +13,13 @@ use crate::dns;
 
 pub(super) struct Proxy {
     url: ProxyUrl,
-    /// `None` to find the proxy as other programs do, by the hosts file and search domains too.
-    dns: Option<dns::Client>,
+    dns: dns::Client,
 }
 
 impl Proxy {
     pub(super) fn new(url: &str, dns: &dns::Client) -> Result<Self, ConfigError> {
         let url = ProxyUrl::parse(url).map_err(|it| ConfigError::new(it).at("discovery.proxy"))?;
-        let needs_dns = url.host.parse::<IpAddr>().is_err() && url.host != "localhost";
-        Ok(Self { dns: (needs_dns && dns.has_own_servers()).then(|| dns.clone()), url })
+        Ok(Self { dns: dns.clone(), url })
     }
 
     pub(super) fn address(&self) -> (&str, u16) {
@@ -38,7 +36,7 @@ impl Proxy {
     }
 
     async fn open(&self, target: &str) -> Result<TcpStream, BoxError> {
-        let mut tcp = self.connect().await?;
+        let mut tcp = connect_unguarded(&self.dns, self.address()).await?;
         tcp.write_all(self.url.request(target).as_bytes()).await?;
         let mut answer = Vec::with_capacity(MAX_ANSWER_BYTES);
         while !tunnel::is_open(&answer)? {
@@ -48,16 +46,21 @@ impl Proxy {
         }
         Ok(tcp)
     }
+}
 
-    /// The operator chose the proxy's address, so the guard does not apply to it.
-    async fn connect(&self) -> Result<TcpStream, BoxError> {
-        let (host, port) = self.address();
-        let Some(dns) = &self.dns else { return Ok(TcpStream::connect((host, port)).await?) };
-        let mut records = dns.query(host, RecordType::A).await?.records;
-        if records.is_empty() {
-            records = dns.query(host, RecordType::AAAA).await?.records;
-        }
-        let addresses = records.iter().filter_map(|it| Some(SocketAddr::new(it.ip_addr()?, port)));
-        Ok(TcpStream::connect(&addresses.collect::<Vec<_>>()[..]).await?)
+/// Connects to a server that the operator chose. Without name servers of the operator's, it is found
+/// as other programs find it, by the hosts file and search domains too.
+pub(super) async fn connect_unguarded(
+    dns: &dns::Client,
+    (host, port): (&str, u16),
+) -> Result<TcpStream, BoxError> {
+    if host.parse::<IpAddr>().is_ok() || host == "localhost" || !dns.has_own_servers() {
+        return Ok(TcpStream::connect((host, port)).await?);
     }
+    let mut records = dns.query(host, RecordType::A).await?.records;
+    if records.is_empty() {
+        records = dns.query(host, RecordType::AAAA).await?.records;
+    }
+    let addresses = records.iter().filter_map(|it| Some(SocketAddr::new(it.ip_addr()?, port)));
+    Ok(TcpStream::connect(&addresses.collect::<Vec<_>>()[..]).await?)
 }
