@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use agentsig::text::printable;
-use agentsig::{Outcome, Trial, Verdict};
+use agentsig::{CrawlerClaim, Outcome, Trial, Verdict};
 use agentsig_config::internal::{LogFormat, Networks, Peer};
 use http::header::HOST;
 use http::request::Parts;
@@ -149,11 +149,12 @@ impl AccessLog {
         line.word("client", entry.client);
         line.word("server", self.role.table());
         let trials = verdict.map_or(&[][..], Verdict::trials);
-        let list = |of: fn(&Trial) -> &str| {
-            (!trials.is_empty()).then(|| trials.iter().map(of).collect::<Vec<_>>().join(","))
-        };
-        line.text("trial", list(Trial::name).as_deref());
-        line.text("trial_reason", list(|trial| trial.code()).as_deref());
+        line.list("trial", trials, Trial::name);
+        line.list("trial_reason", trials, |trial| trial.code());
+        let crawlers = verdict.map_or(&[][..], |verdict| verdict.facts().crawlers());
+        line.list("crawler", crawlers, CrawlerClaim::name);
+        line.list("crawler_answer", crawlers, |claim| claim.answer().as_str());
+        line.text("disallowed_by", crawlers.iter().find_map(CrawlerClaim::disallowed_by));
         if !self.writer.queue.push(line.finish()) {
             metrics::counter!("agentsig_proxy_log_lines_dropped_total").increment(1);
         }
@@ -198,6 +199,14 @@ impl Line {
         match text.filter(is_word) {
             Some(word) if !self.is_json => self.bytes.extend_from_slice(word.as_bytes()),
             _ => drop(serde_json::to_writer(&mut self.bytes, &text.map(printable))),
+        }
+    }
+
+    /// Adds a text for each of `items`, with commas between them.
+    fn list<T>(&mut self, name: &str, items: &[T], text: fn(&T) -> &str) {
+        match items {
+            [] | [_] => self.text(name, items.first().map(text)),
+            _ => self.text(name, Some(&items.iter().map(text).collect::<Vec<_>>().join(","))),
         }
     }
 

@@ -59,7 +59,8 @@ impl Ruling {
             passes: status.is_none(),
             why: why(&verdict, status.is_none()),
             status,
-            address: config.policy.go_by_address().then(|| address(&verdict)),
+            address: (config.policy.go_by_address() || config.crawlers.are_on())
+                .then(|| address(&verdict)),
             crawlers: verdict.facts().crawlers().iter().map(crawler).collect(),
             rates,
             trials: verdict.trials().iter().map(trial).collect(),

@@ -1,5 +1,6 @@
 //! A real gateway, or our own proxy, in front of an application that notes what reaches it.
 
+use std::io::{BufReader, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::process::Command;
 use std::sync::mpsc;
@@ -68,6 +69,33 @@ impl Front {
 
     /// The same, for several edits. They also apply to nginx's main file.
     pub(crate) fn with_edits(kind: Kind, edits: &[(&str, &str)]) -> Self {
+        let files = std::fs::read_dir(workspace("examples/gateways")).unwrap().map(Result::unwrap);
+        let files = files.map(|it| {
+            (it.file_name().into_string().unwrap(), std::fs::read_to_string(it.path()).unwrap())
+        });
+        Self::with_files(kind, files, edits)
+    }
+
+    /// Runs the files of `examples/gateways` as a release had them.
+    pub(crate) fn released(kind: Kind, commit: &str) -> Self {
+        let git = |arguments: &[&str]| {
+            let output = Command::new("git").current_dir(workspace("")).args(arguments).output();
+            let output = output.unwrap();
+            assert!(output.status.success(), "{output:?}");
+            String::from_utf8(output.stdout).unwrap()
+        };
+        let folder = format!("{commit}:examples/gateways");
+        let names = git(&["ls-tree", "--name-only", &folder]);
+        let files = names.lines().map(|it| (it.into(), git(&["show", &format!("{folder}/{it}")])));
+        Self::with_files(kind, files, &[])
+    }
+
+    /// `files` are names and contents.
+    fn with_files(
+        kind: Kind,
+        files: impl Iterator<Item = (String, String)>,
+        edits: &[(&str, &str)],
+    ) -> Self {
         let (folder, runtime) = (Folder::new(), Runtime::new().unwrap());
         let (application, arrivals) = runtime.block_on(application());
         let address = own_address();
@@ -94,15 +122,14 @@ impl Front {
             edits.iter().fold(text, |text, (from, to)| text.replace(from, to))
         };
         this.folder.write("main.conf", edit(NGINX_MAIN.to_owned()));
-        for entry in std::fs::read_dir(workspace("examples/gateways")).unwrap().map(Result::unwrap)
-        {
-            let mut text = edit(std::fs::read_to_string(entry.path()).unwrap());
+        for (name, text) in files {
+            let mut text = edit(text);
             for (port, actual) in [(8080, address), (9091, this.table.1), (3000, application)] {
                 text = readdress(&text, port, actual);
             }
             text =
                 text.replace("default_bind 127.0.0.1", &format!("default_bind {}", address.ip()));
-            this.folder.write(entry.file_name().to_str().unwrap(), text);
+            this.folder.write(&name, text);
         }
         assert!(unused.is_empty(), "no file has {unused:?}");
         this.gateway = Some(Process::start(&mut command, this.folder.path("gateway.log")));
@@ -129,6 +156,15 @@ impl Front {
         self.service = Some(Service::start(&self.folder, top, &self.table.0, self.table.1, more));
     }
 
+    /// Starts the service anew with no settings but `top`, and `more` in its table or after it.
+    pub(crate) fn restart_bare(&mut self, top: &str, more: &str) {
+        self.service = None;
+        let (table, listen) = &self.table;
+        let config =
+            format!("{top}\n{table}\nlisten = '{listen}'\nadmin_listen = '127.0.0.1:0'\n{more}");
+        self.service = Some(Service::run(&self.folder, &config));
+    }
+
     /// Stops the service, and leaves it to the test to answer checks.
     pub(crate) fn replace_service(&mut self) -> TcpListener {
         self.service = None;
@@ -138,6 +174,19 @@ impl Front {
     #[track_caller]
     pub(crate) fn send(&self, request: &Sent) -> (Answer, Option<Arrival>) {
         (request.send(self.address), self.arrival())
+    }
+
+    /// Like `send`, from the loopback address whose last byte is `caller`.
+    pub(crate) fn send_from(&self, caller: u8, request: &Sent) -> (Answer, Option<Arrival>) {
+        let stream = self.runtime.block_on(async {
+            let socket = tokio::net::TcpSocket::new_v4().unwrap();
+            socket.bind(([127, 0, 0, caller], 0).into()).unwrap();
+            socket.connect(self.address).await.unwrap()
+        });
+        let mut stream = stream.into_std().unwrap();
+        stream.set_nonblocking(false).unwrap();
+        stream.write_all(&request.bytes()).unwrap();
+        (Answer::read(&mut BufReader::new(stream), false).unwrap(), self.arrival())
     }
 
     /// What reached the application since this was last asked.

@@ -3,6 +3,7 @@
 
 mod cases;
 mod checks;
+mod crawlers;
 mod defaults;
 mod deploy;
 mod front;

@@ -1,12 +1,11 @@
 //! Rules that need the gateway's help: an operator's own refusals, and the client's address.
 
-use std::fmt::Write as _;
-use std::io::{BufReader, Write};
+use std::fmt::Write;
 
 use crate::front::{Front, Kind};
 use crate::particulars::GATEWAYS;
 use crate::support::{assert_has, workspace};
-use crate::wire::{Answer, Sent};
+use crate::wire::Sent;
 
 const OWN_REFUSALS: (&str, &str) = ("include nginx.conf", "include nginx-refusals.conf");
 
@@ -88,15 +87,7 @@ requests = 1
 per_secs = 3600";
 
 fn status_from(front: &Front, caller: u8, path: &str, lines: &str) -> u16 {
-    let stream = front.runtime.block_on(async {
-        let socket = tokio::net::TcpSocket::new_v4().unwrap();
-        socket.bind(([127, 0, 0, caller], 0).into()).unwrap();
-        socket.connect(front.address).await.unwrap()
-    });
-    let mut stream = stream.into_std().unwrap();
-    stream.set_nonblocking(false).unwrap();
-    stream.write_all(&Sent::unsigned("GET", path).with(lines).bytes()).unwrap();
-    Answer::read(&mut BufReader::new(stream), false).unwrap().status
+    front.send_from(caller, &Sent::unsigned("GET", path).with(lines)).0.status
 }
 
 #[test]

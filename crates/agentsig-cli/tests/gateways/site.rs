@@ -88,8 +88,12 @@ impl Service {
         }
         write!(config, "{table}\nlisten = '{listen}'\nadmin_listen = '127.0.0.1:0'\n{more}")
             .unwrap();
-        folder.write("serve.toml", config);
+        Self::run(folder, &config)
+    }
 
+    /// Runs a whole configuration, which has one server with an admin listener.
+    pub(crate) fn run(folder: &Folder, config: &str) -> Self {
+        folder.write("serve.toml", config);
         let mut command = folder.command("serve --config serve.toml");
         let mut process = Process::start(&mut command, folder.path("serve.log"));
         let [admin, address] = [0, 1].map(|index| {

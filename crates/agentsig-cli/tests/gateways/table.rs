@@ -67,6 +67,7 @@ fn holds(expected: Expected, request: &Sent, answer: &Answer, arrival: Option<&A
         && ["outcome", "agent", "reason", "body"].map(ours) == wanted
         && ours("scheme").is_empty() == (outcome == "unsigned")
         && ours("subject") == agent.strip_prefix("did:sigilum:").unwrap_or_default()
+        && ["crawler", "purpose"].map(ours) == ["", ""]
         && method == Some(arrival.head.method.as_str())
         && target == Some(&arrival.head.uri.to_string())
         && host == Some(&arrival.header("host"))

@@ -14,7 +14,7 @@ const MAX_REFUSAL_BYTES: usize = 1024;
 /// HAProxy's answer must fit in one buffer, of 16 KiB by default, with the scheme's own headers.
 const MAX_HAPROXY_BYTES: usize = 12 << 10;
 
-/// It has every one of our headers, empty or not, so that the gateway overwrites a caller's copy.
+/// It has every one of `fields`, empty or not, so that the gateway overwrites a caller's copy.
 /// It asks for a signature if the layer's response does.
 pub(super) fn pass(fields: &[Field<'_>], layers: &HeaderMap) -> Response<Body> {
     let mut response = Response::<Body>::default();

@@ -23,6 +23,7 @@ pub(super) fn suspects(headers: &HeaderMap) -> Option<HeaderMap> {
 }
 
 /// Fails if, in these headers, the application could read something that `verdict` did not vouch for.
+/// `ours` are the headers that the gateway is sure to overwrite.
 pub(super) fn inspect(
     gateway: Gateway,
     mut headers: HeaderMap,

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 use agentsig::tower::Verify;
 use agentsig::{Reason, Verdict, VerifyLayer};
 use agentsig_config::internal::{
-    ForwardAuthSettings, Gateway, Networks, Peer, Settings, UnseenBody,
+    ForwardAuthSettings, Gateway, Networks, Peer, Settings, UnseenBody, VerdictExt, VerifierExt,
 };
 use http::request::Parts;
 use http::{Request, Response, StatusCode};
@@ -147,9 +147,13 @@ impl ForwardAuth {
         }
         // The layer's own response is not used: it may bear a signature over an empty body.
         let fields = identity::fields(&verdict);
-        let inspect = |headers| guard::inspect(self.gateway, headers, &verdict, &fields);
+        let overwritten = &fields[..identity::OF_SIGNATURES];
+        // Caddy copies only the headers that it is told to, and puts a placeholder for an absent one.
+        let sends_all = verdict.verifier().knows_crawlers() || self.gateway == Gateway::Caddy;
+        let sent = if sends_all { &fields } else { overwritten };
+        let inspect = |headers| guard::inspect(self.gateway, headers, &verdict, overwritten);
         let mut decision = match suspects.map_or(Ok(()), inspect) {
-            Ok(()) => Ok(answer::pass(&fields, response.headers())),
+            Ok(()) => Ok(answer::pass(sent, response.headers())),
             Err(unclear) => Err(self.unclear(unclear)),
         };
         let extensions = match &mut decision {

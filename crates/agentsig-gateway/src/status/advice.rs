@@ -96,6 +96,21 @@ pub(super) const ADVICE: &[(Reason, &str, &str)] = &[
         "The agent sent more requests than its rate allows.",
         "If the traffic is welcome, give the agent a `[[rates]]` entry of its own.",
     ),
+    (
+        Reason::Impostor,
+        "The request has a crawler's name, and comes from an address that is not that crawler's.",
+        "Nothing, unless the address is your own CDN's or load balancer's: then add it to `trusted_proxies`. `agentsig check crawler:NAME --address IP` explains one answer.",
+    ),
+    (
+        Reason::DisallowedByRobots,
+        "Your robots.txt disallows the path to this crawler.",
+        "If the crawler is welcome there, change the line that is quoted. It is refused only with `enforce = true` under `[[robots]]`.",
+    ),
+    (
+        Reason::LookupUnavailable,
+        "The crawler would be admitted, but its list of addresses or the name server did not answer.",
+        "Run `agentsig check crawlers` from this server. If it has no direct way out, set `proxy` under `[discovery]`.",
+    ),
 ];
 
 /// The cause and the fix.

@@ -1,6 +1,7 @@
-//! The status page: which agents came in the last day, how many of their requests failed, and why.
+//! The status page: which agents and crawlers came in the last day, how many of their requests failed, and why.
 
 mod advice;
+mod crawlers;
 mod day;
 mod html;
 mod page;
@@ -23,6 +24,7 @@ use http::Response;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 use sha2::{Digest, Sha256};
 
+use self::crawlers::Crawlers;
 use self::page::{Page, STYLE};
 use self::report::Report;
 use self::row::{Rank, SignedRequest};
@@ -38,9 +40,10 @@ static POLICY: LazyLock<String> = LazyLock::new(|| {
     )
 });
 
-/// Counts requests by agent, in at most 16 MiB and a further 16 KiB for each named agent.
+/// Counts requests by agent, in at most 16 MiB and a further 16 KiB for each named agent or crawler.
 pub struct Status {
     table: Table,
+    crawlers: Crawlers,
     trials: Trials,
     started: u64,
 }
@@ -48,25 +51,34 @@ pub struct Status {
 impl Status {
     /// One that has counted nothing.
     pub fn new() -> Self {
-        Self { table: Table::default(), trials: Trials::default(), started: now() }
+        let (table, crawlers, trials) = Default::default();
+        Self { table, crawlers, trials, started: now() }
     }
 
     /// Counts one request, under the signature that decided it. `None` stands for an unsigned one.
+    /// A crawler's is counted under its name, and so is not among the unsigned.
     ///
     /// It locks one shard of sixteen, and allocates only for an agent's first request of each kind.
     pub fn record(&self, verdict: Option<&Verdict>) {
         let time = now();
         verdict.into_iter().flat_map(Verdict::trials).for_each(|it| self.trials.add(it, time));
-        match verdict.and_then(|verdict| signed_request(verdict, time)) {
+        let signed = verdict.and_then(|verdict| signed_request(verdict, time));
+        let crawlers = verdict.map_or(&[][..], |verdict| verdict.facts().crawlers());
+        // A signed request's failure is in its agent's row.
+        let failure = verdict.and_then(Verdict::failure).filter(|_| signed.is_none());
+        crawlers.iter().for_each(|claim| self.crawlers.add(claim, failure, time));
+        match signed {
             Some(signed) => self.table.add(&signed),
-            None => self.table.add_unsigned(time),
+            None if crawlers.is_empty() => self.table.add_unsigned(time),
+            None => {}
         }
     }
 
     /// The page for `/`, and its data for `/status.json`.
     pub fn answer(&self, path: &str) -> Option<Response<Bytes>> {
         let report = || {
-            let mut report = Report::new(&self.table, self.started, now());
+            let mut report =
+                Report::new(&self.table, self.crawlers.sums(now()), self.started, now());
             report.trials = self.trials.sums(now());
             report
         };

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::html::{ago, number, plot, prose, text};
-use super::report::{Agent, FailureTotals, Report, Requests, Traffic};
+use super::report::{Agent, Count, Failed, FailureTotals, Report, Requests, Traffic};
 use super::trials::WouldRefuse;
 
 pub(super) const STYLE: &str = include_str!("page.css");
@@ -63,6 +63,8 @@ impl Display for Page<'_> {
             }
         }
 
+        self.crawlers(f)?;
+
         heading(f, "Commonest failures", report.failures.len())?;
         if report.failures.is_empty() {
             f.write_str(r#"<p class="empty">No signature has failed.</p>"#)?;
@@ -119,26 +121,66 @@ impl Page<'_> {
             ("invalid", &requests.invalid),
             ("unverified", &requests.unverified),
         ];
-        for (outcome, count) in layers {
-            let class = if count.total == 0 { "zero" } else { outcome };
-            let total = number(count.total);
-            write!(f, r#"<td class="count {class}" data-label="{outcome}">{total}</td>"#)?;
+        layers.iter().try_for_each(|&(outcome, count)| cell(f, outcome, outcome, count))?;
+        end_row(f, &layers, failures)
+    }
+
+    /// A site without `[crawlers]` has none, and then the page says nothing of them.
+    fn crawlers(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if self.0.crawlers.is_empty() {
+            return Ok(());
         }
-        write!(f, r#"<td class="day">{}</td><td class="why">"#, plot(&layers))?;
-        for failed in failures.iter().take(MAX_REASONS_IN_A_ROW) {
-            let (reason, outcome) = (failed.reason, failed.reason.outcome());
+        heading(f, "Crawlers", self.0.crawlers.len())?;
+        f.write_str(
+            r#"<p class="note">Their unsigned requests are not in the totals above. Anyone can send a claimed name. What robots.txt disallows is also counted under its answer.</p>
+<table><thead><tr><th>Crawler</th><th class="count">Verified</th><th class="count">Claimed</th>
+<th class="count">Impostor</th><th class="count">Disallowed</th><th class="day">Last day</th>
+<th class="why">Why it failed</th></tr></thead><tbody>"#,
+        )?;
+        for it in &self.0.crawlers {
             write!(
                 f,
-                r##"<a class="reason {outcome}" href="#{reason}" title="{}">{reason} <b>{}</b></a> "##,
-                text(&failed.detail),
-                number(failed.count),
+                r#"<tr><th scope="row"><bdi>{}</bdi><small>{} · seen {}</small></th>"#,
+                text(&it.name),
+                it.purpose,
+                ago(self.0.to.0.saturating_sub(it.last_seen.0)),
             )?;
+            cell(f, "verified", "verified", &it.verified)?;
+            cell(f, "claimed", "unverified", &it.claimed)?;
+            cell(f, "impostor", "invalid", &it.impostor)?;
+            cell(f, "disallowed", "unverified", &it.disallowed)?;
+            let layers = [
+                ("verified", &it.verified),
+                ("invalid", &it.impostor),
+                ("unverified", &it.claimed),
+            ];
+            end_row(f, &layers, &it.failures)?;
         }
-        if let more @ 1.. = failures.len().saturating_sub(MAX_REASONS_IN_A_ROW) {
-            write!(f, "<small>and {more} more</small>")?;
-        }
-        writeln!(f, "</td></tr>")
+        f.write_str("</tbody></table>")
     }
+}
+
+fn cell(f: &mut Formatter<'_>, label: &str, class: &str, count: &Count) -> fmt::Result {
+    let class = if count.total == 0 { "zero" } else { class };
+    write!(f, r#"<td class="count {class}" data-label="{label}">{}</td>"#, number(count.total))
+}
+
+/// A row's plot and its commonest reasons.
+fn end_row(f: &mut Formatter<'_>, layers: &[(&str, &Count)], failures: &[Failed]) -> fmt::Result {
+    write!(f, r#"<td class="day">{}</td><td class="why">"#, plot(layers))?;
+    for failed in failures.iter().take(MAX_REASONS_IN_A_ROW) {
+        let (reason, outcome) = (failed.reason, failed.reason.outcome());
+        write!(
+            f,
+            r##"<a class="reason {outcome}" href="#{reason}" title="{}">{reason} <b>{}</b></a> "##,
+            text(&failed.detail),
+            number(failed.count),
+        )?;
+    }
+    if let more @ 1.. = failures.len().saturating_sub(MAX_REASONS_IN_A_ROW) {
+        write!(f, "<small>and {more} more</small>")?;
+    }
+    writeln!(f, "</td></tr>")
 }
 
 fn totals(f: &mut Formatter<'_>, requests: &Requests) -> fmt::Result {

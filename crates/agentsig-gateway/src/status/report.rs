@@ -9,6 +9,7 @@ use jiff::Timestamp;
 use serde::{Serialize, Serializer};
 
 use super::advice::advice;
+use super::crawlers::Crawled;
 use super::day::{self, SLOT_SECS, SLOTS, Series};
 use super::row::{Rank, Row};
 use super::table::Table;
@@ -24,6 +25,7 @@ pub(super) struct Report {
     /// Those that proved who they are at least once.
     pub(super) verified_agents: Vec<Agent>,
     pub(super) claimed_agents: Vec<Agent>,
+    pub(super) crawlers: Vec<Crawled>,
     pub(super) nameless: Traffic,
     pub(super) dropped: Traffic,
     pub(super) failures: Vec<FailureTotals>,
@@ -90,7 +92,7 @@ pub(super) struct FailureTotals {
 pub(super) struct Time(pub(super) u64);
 
 impl Report {
-    pub(super) fn new(table: &Table, started: u64, now: u64) -> Self {
+    pub(super) fn new(table: &Table, crawlers: Vec<Crawled>, started: u64, now: u64) -> Self {
         let (rows, rest) = table.snapshot(now);
         let (mut verified_agents, mut claimed_agents) = (Vec::new(), Vec::new());
         for (rank, row) in rows {
@@ -112,15 +114,19 @@ impl Report {
             requests.invalid.add(&theirs.invalid.series);
             requests.unverified.add(&theirs.unverified.series);
         }
+        let ids: Vec<_> = crawlers.iter().map(|it| format!("crawler:{}", it.name)).collect();
+        let of_crawlers = ids.iter().zip(&crawlers).map(|(id, it)| (Some(id), &it.failures[..]));
+        let failures = all.map(|(id, it)| (id, &it.failures[..])).chain(of_crawlers);
         Self {
             from: Time(day::start(now)),
             to: Time(now),
             started: Time(started),
             interval_secs: SLOT_SECS,
             requests,
-            failures: commonest(all),
+            failures: commonest(failures),
             verified_agents,
             claimed_agents,
+            crawlers,
             nameless,
             dropped,
             trials: Vec::new(),
@@ -129,11 +135,11 @@ impl Report {
 }
 
 fn commonest<'a>(
-    all: impl Iterator<Item = (Option<&'a String>, &'a Traffic)>,
+    all: impl Iterator<Item = (Option<&'a String>, &'a [Failed])>,
 ) -> Vec<FailureTotals> {
     let mut by_reason = HashMap::<_, Vec<_>>::new();
-    for (agent, traffic) in all {
-        for failed in &traffic.failures {
+    for (agent, failures) in all {
+        for failed in failures {
             by_reason.entry(failed.reason).or_default().push((agent, failed));
         }
     }
@@ -162,7 +168,7 @@ impl Agent {
 }
 
 impl Traffic {
-    fn new(row: &Row, now: u64) -> Self {
+    pub(super) fn new(row: &Row, now: u64) -> Self {
         let Self { mut requests, mut failures } = Self::default();
         for tally in &row.tallies {
             let series = tally.day.series(now);

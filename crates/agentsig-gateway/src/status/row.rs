@@ -78,13 +78,24 @@ impl Row {
         if signed.is_proven {
             self.last_proven = signed.time;
         }
-        let tally = self.tally(signed.outcome, signed.reason);
-        tally.day.add(signed.time, 1);
+        let failure = signed.reason.map(|reason| (reason, signed.key_id, signed.detail));
+        self.count(signed.outcome, failure, signed.time);
+    }
+
+    /// `failure` is a reason, a key id and a detail.
+    pub(super) fn count(
+        &mut self,
+        outcome: Outcome,
+        failure: Option<(Reason, &str, &str)>,
+        time: u64,
+    ) {
+        let tally = self.tally(outcome, failure.map(|(reason, ..)| reason));
+        tally.day.add(time, 1);
         tally.since_start += 1;
-        tally.time = signed.time;
-        if signed.reason.is_some() {
-            keep(&mut tally.key_id, signed.key_id, MAX_KEY_ID_BYTES);
-            keep(&mut tally.detail, signed.detail, MAX_DETAIL_BYTES);
+        tally.time = time;
+        if let Some((_, key_id, detail)) = failure {
+            keep(&mut tally.key_id, key_id, MAX_KEY_ID_BYTES);
+            keep(&mut tally.detail, detail, MAX_DETAIL_BYTES);
         }
     }
 
