@@ -2,6 +2,7 @@
 
 mod agents;
 mod cases;
+mod crawlers;
 mod footprint;
 mod httpsig;
 mod layer;
@@ -27,13 +28,14 @@ const USAGE: &str = "\
 usage: agentsig-bench [--check]     compare with the peers; --check exits 1 if a target is missed
        agentsig-bench router        the layer on an axum router, with rules and without
        agentsig-bench policy        many rules, origins, parties, reloads and addresses
+       agentsig-bench crawlers      what knowing crawlers adds to a request
        agentsig-bench http          requests per second over loopback; needs redis-server
        agentsig-bench proxy         the proxy and forward auth beside nginx; needs nginx and wrk
        agentsig-bench run           the signing proxy; needs curl
        agentsig-bench load [PART]   the load run, or one part of it; needs redis-server and the command
        agentsig-bench profile CASE  run one case alone, for a profiler
 
-router, policy, proxy, run and load exit 1 if a target is missed.";
+router, policy, crawlers, proxy, run and load exit 1 if a target is missed.";
 
 fn main() -> Result<ExitCode> {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
@@ -43,6 +45,7 @@ fn main() -> Result<ExitCode> {
         ["--check"] => &targets::run,
         ["router"] => &router::run,
         ["policy"] => &policy::run,
+        ["crawlers"] => &crawlers::run,
         ["proxy"] => &proxy::run,
         ["run"] => &signing::run,
         ["http"] => &|| loopback::run().map(|()| true),

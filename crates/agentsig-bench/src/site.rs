@@ -24,7 +24,7 @@ use sha2::{Digest, Sha256};
 use tokio::runtime::Runtime;
 
 use crate::agents::{Agent, ORIGIN};
-use crate::servers::{self, DOMAIN, Records};
+use crate::servers::{self, DOMAIN, Records, ReverseZones};
 
 const SERVICE: &str = "shop";
 /// How many AIP agents have a secret.
@@ -33,6 +33,7 @@ const SECRETS: usize = 100;
 pub(crate) struct Site {
     nameserver: SocketAddr,
     records: Records,
+    pub(crate) reverse: Arc<Mutex<ReverseZones>>,
     web_port: u16,
     certificate: String,
     /// The Sigilum claims feed.
@@ -43,21 +44,28 @@ pub(crate) struct Site {
 impl Site {
     pub(crate) fn start() -> Result<Self> {
         let (runtime, records) = (Runtime::new()?, Records::default());
-        let nameserver = runtime.block_on(servers::dns(records.clone()))?;
+        let reverse = Arc::<Mutex<ReverseZones>>::default();
+        let nameserver = runtime.block_on(servers::dns(records.clone(), reverse.clone()))?;
 
         let claims = Arc::<Mutex<Vec<Value>>>::default();
         let listed = claims.clone();
         let feed = async move || {
             Json(json!({ "claims": *listed.lock().unwrap(), "pagination": { "has_more": false } }))
         };
-        let router = Router::new().route("/v1/namespaces/claims", get(feed)).fallback(directory);
+        let router = Router::new().route("/v1/namespaces/claims", get(feed));
+        let router = router.route("/crawlers.json", get(address_list)).fallback(directory);
         let (web_port, certificate) =
             runtime.block_on(servers::web(router, &format!("*.{DOMAIN}")))?;
-        Ok(Self { nameserver, records, web_port, certificate, claims, runtime })
+        Ok(Self { nameserver, records, reverse, web_port, certificate, claims, runtime })
     }
 
     fn origin_as(&self, host: &str) -> String {
         format!("https://{host}:{}", self.web_port)
+    }
+
+    /// Where a crawler's addresses are listed. They include 192.0.2.0/24.
+    pub(crate) fn list_url(&self) -> String {
+        self.origin_as(&format!("lists.{DOMAIN}")) + "/crawlers.json"
     }
 
     /// A resolver with default limits and no pins, which reaches these servers only.
@@ -161,6 +169,16 @@ pub(crate) fn verifier_with(resolver: &Resolver, aip: Aip<Resolver>) -> Verifier
 async fn directory(headers: HeaderMap) -> String {
     let host = headers.get(HOST).and_then(|host| host.to_str().ok()?.split(':').next());
     KeySet::new(host.map(|host| key_of(host).verifying_key().clone())).to_directory()
+}
+
+/// A few hundred prefixes, none of which adjoins another.
+async fn address_list() -> Json<Value> {
+    let ipv4 = (0..128).map(|it| json!({ "ipv4Prefix": format!("203.0.113.{}/32", it * 2) }));
+    let ipv6 =
+        (0..170).map(|it| json!({ "ipv6Prefix": format!("2001:db8:ffff:{:x}::/64", it * 2) }));
+    let prefixes: Value =
+        ipv4.chain(ipv6).chain([json!({ "ipv4Prefix": "192.0.2.0/24" })]).collect();
+    Json(json!({ "creationTime": "2026-01-01T00:00:00Z", "prefixes": prefixes }))
 }
 
 /// Keys follow from names, so that the servers need no memory of their agents.

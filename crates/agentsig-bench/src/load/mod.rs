@@ -2,6 +2,7 @@
 
 mod connections;
 mod flood;
+mod impostors;
 mod rates;
 mod reserves;
 mod scale;
@@ -23,9 +24,10 @@ const TIME_CAP: Duration = Duration::from_mins(15);
 type Part = fn(&Site, &mut Scorecard) -> Result<()>;
 
 /// The soak goes first: heap that another part had freed would hide its growth.
-const PARTS: [(&str, Part); 6] = [
+const PARTS: [(&str, Part); 7] = [
     ("soak", soak::run),
     ("flood", flood::run),
+    ("impostors", impostors::run),
     ("scale", scale::run),
     ("rates", rates::run),
     ("reserves", reserves::run),
@@ -37,7 +39,7 @@ pub(crate) fn run(only: Option<&str>) -> Result<bool> {
     let chosen = |name: &str| only.is_none_or(|only| only == name);
     ensure!(
         PARTS.iter().any(|(name, _)| chosen(name)),
-        "the parts are soak, flood, scale, rates, reserves and connections"
+        "the parts are soak, flood, impostors, scale, rates, reserves and connections"
     );
     let cap = Some(MEMORY_CAP as u64);
     setrlimit(Resource::Data, Rlimit { current: cap, maximum: cap })?;
