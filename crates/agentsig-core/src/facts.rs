@@ -23,6 +23,8 @@ pub struct Facts {
     pub(crate) joined_cookies: bool,
     pub(crate) address: Option<IpAddr>,
     pub(crate) is_address_sure: bool,
+    /// Whether the address is a trusted proxy's own, since it has reported no client.
+    pub(crate) is_proxys_address: bool,
     pub(crate) crawlers: Option<Arc<[CrawlerClaim]>>,
 }
 

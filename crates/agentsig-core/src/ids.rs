@@ -91,6 +91,11 @@ impl AgentIds {
         self.contains(id) && !self.of_crawlers.contains(id)
     }
 
+    /// Whether any crawler is listed.
+    pub fn has_crawlers(&self) -> bool {
+        !self.of_crawlers.is_empty()
+    }
+
     /// Whether `id` has one of the prefixes that stand for crawlers.
     pub fn is_of_crawlers(id: &str) -> bool {
         matches!(id.split_once(':'), Some(("crawler" | "operator" | "purpose", _)))

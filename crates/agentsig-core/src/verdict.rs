@@ -287,7 +287,9 @@ pub trait VerdictExt {
     fn is_notable(&self) -> bool;
 
     /// Completes the facts, before any rule is applied.
-    fn set_address(&mut self, address: Option<IpAddr>, is_sure: bool);
+    fn set_address(&mut self, address: Option<IpAddr>, is_sure: bool, is_proxys: bool);
+    /// The same, with the address that an engine around this one has found.
+    fn take_address(&mut self, outer: &Verdict);
     /// The same.
     fn set_crawlers(&mut self, crawlers: Arc<[CrawlerClaim]>);
     /// Sets which of the facts' crawlers is the request's, and whether it passes without a signature.
@@ -343,8 +345,14 @@ impl VerdictExt for Verdict {
             || self.objections.is_some()
     }
 
-    fn set_address(&mut self, address: Option<IpAddr>, is_sure: bool) {
-        (self.facts.address, self.facts.is_address_sure) = (address, is_sure);
+    fn set_address(&mut self, address: Option<IpAddr>, is_sure: bool, is_proxys: bool) {
+        let facts = &mut self.facts;
+        (facts.address, facts.is_address_sure, facts.is_proxys_address) =
+            (address, is_sure, is_proxys);
+    }
+
+    fn take_address(&mut self, Verdict { facts, .. }: &Verdict) {
+        self.set_address(facts.address, facts.is_address_sure, facts.is_proxys_address);
     }
 
     fn set_crawlers(&mut self, crawlers: Arc<[CrawlerClaim]>) {

@@ -80,7 +80,7 @@ impl Catalogue {
 
     /// The entry that a `User-Agent` claims.
     pub fn claimed_by(&self, user_agent: &[u8]) -> Option<&Known> {
-        self.tokens.find(user_agent).map(|token| &self.entries[self.tokens.get(token).1])
+        self.tokens.find(user_agent).map(|token| &self.entries[self.tokens.get(token).entry])
     }
 
     /// The places of the entries that `crawler:`, `operator:` or `purpose:` and a name stand for.

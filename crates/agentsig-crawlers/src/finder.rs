@@ -7,13 +7,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use agentsig_core::internal::{Breach, Clues, Finder, Sighting, describe};
-use agentsig_core::{ConfigError, Crawler, CrawlerAnswer, CrawlerClaim, Reason, SignatureVerdict};
+use agentsig_core::{
+    ConfigError, Crawler, CrawlerAnswer, CrawlerClaim, Outcome, Reason, SignatureVerdict,
+};
 use http::HeaderMap;
 use http::header::USER_AGENT;
 
 use crate::catalogue::{Catalogue, Known};
 use crate::lookups::{Answer, Lookups};
 use crate::robots::Sites;
+use crate::tokens::Token;
 
 pub(crate) struct CrawlerFinder<R> {
     catalogue: Catalogue,
@@ -41,10 +44,14 @@ impl<R: Lookups> CrawlerFinder<R> {
         let is_its_own = |it: &&SignatureVerdict| {
             it.claim().is_some_and(|claim| clues.signers.get(claim.agent_id()) == Some(&entry))
         };
-        let is_unchecked = facts.signatures().iter().filter(is_its_own).any(|it| {
-            let reason = it.failure().map(|failure| failure.reason());
-            matches!(reason, Some(Reason::KeyUnavailable | Reason::NonceStoreUnavailable))
+        let is_refuted = facts.signatures().iter().filter(is_its_own).any(|it| {
+            it.outcome() == Outcome::Invalid
+                || it.failure().is_some_and(|it| it.reason() == Reason::UnknownKey)
         });
+        // Its scheme may be off, or its key out of reach.
+        let is_unchecked = !known.written.agents.is_empty()
+            && clues.head.headers.contains_key("signature")
+            && !is_refuted;
         if !known.has_addresses() && known.suffixes.is_empty() {
             return Found::Claimed("its operator gives no way to check an address".into());
         }
@@ -69,9 +76,16 @@ impl<R: Lookups> CrawlerFinder<R> {
             _ if !is_public => {
                 self.warn(format!("the client's address {address} is not public"), fix)
             }
+            _ if clues.is_proxys_address() => self.warn(
+                format!("the trusted proxy at {address} has reported no client"),
+                "have it append the client's address to X-Forwarded-For",
+            ),
             Some(found) => found,
             None if known.written.also_from_elsewhere => {
                 Found::Claimed(format!("it also comes from addresses such as {address}").into())
+            }
+            None if clues.token.is_some_and(|it| !self.catalogue.tokens.get(it).is_whole) => {
+                Found::Claimed("its name is only the start of a longer one".into())
             }
             None if is_unchecked => Found::Claimed("its signature could not be checked".into()),
             None => {
@@ -127,20 +141,25 @@ impl<R: Lookups> CrawlerFinder<R> {
     async fn breach(
         &self,
         known: &Known,
-        token: Option<&str>,
+        token: Option<&Token>,
         clues: &Clues<'_>,
     ) -> Option<Breach> {
         let site = self.sites.find(clues)?;
         let robots = site.read(&self.resolver).await?;
         let names = known.names.iter().chain(&known.fallback).map(String::as_str);
         let path = clues.head.uri.path_and_query().map_or("/", |it| it.as_str());
-        let line = robots.disallows(token.into_iter().chain(names), known.obeys_star(), path)?;
+        let lines = clues.head.headers.get_all(USER_AGENT);
+        let longer =
+            token.and_then(|token| lines.iter().find_map(|it| token.longer_word(it.as_bytes())));
+        let sent = longer.as_deref().into_iter().chain(token.map(|it| it.text.as_str()));
+        let line = robots.disallows(sent.chain(names), known.obeys_star(), path)?;
         Some(Breach { line: line.to_string(), is_enforced: site.is_enforced })
     }
 
     async fn sight(&self, entry: usize, found: Option<Found>, clues: &Clues<'_>) -> CrawlerClaim {
         let known = &self.catalogue.entries()[entry];
-        let token = clues.token.map(|it| self.catalogue.tokens.get(it)).filter(|it| it.1 == entry);
+        let token =
+            clues.token.map(|it| self.catalogue.tokens.get(it)).filter(|it| it.entry == entry);
         let is_signed = found.is_none();
         let is_unanswered = matches!(found, Some(Found::Unanswered(_)));
         let (answer, detail) = match found.unwrap_or(Found::Verified("its signature is verified")) {
@@ -149,7 +168,7 @@ impl<R: Lookups> CrawlerFinder<R> {
             Found::Claimed(why) => (CrawlerAnswer::Claimed, why),
             Found::Unanswered(why) => (CrawlerAnswer::Claimed, why.into()),
         };
-        let breach = self.breach(known, token.map(|it| it.0), clues).await;
+        let breach = self.breach(known, token, clues).await;
         let crawler = known.crawler.clone();
         Sighting { crawler, answer, detail, is_signed, is_unanswered, breach }.into()
     }
@@ -175,7 +194,7 @@ impl<R: Lookups> Finder for CrawlerFinder<R> {
         clues: Clues<'a>,
     ) -> Pin<Box<dyn Future<Output = Arc<[CrawlerClaim]>> + Send + 'a>> {
         Box::pin(async move {
-            let named = clues.token.map(|token| self.catalogue.tokens.get(token).1);
+            let named = clues.token.map(|token| self.catalogue.tokens.get(token).entry);
             let mut claims = Vec::new();
             for &entry in &clues.signed {
                 claims.push(self.sight(entry, None, &clues).await);
@@ -199,7 +218,12 @@ fn is_public(address: IpAddr) -> bool {
         IpAddr::V4(it) => {
             it.is_private() || it.is_link_local() || matches!(it.octets(), [100, 64..128, ..])
         }
-        IpAddr::V6(it) => it.is_unique_local() || it.is_unicast_link_local(),
+        // The last is where NAT64 puts the addresses of IPv4.
+        IpAddr::V6(it) => {
+            it.is_unique_local()
+                || it.is_unicast_link_local()
+                || matches!(it.segments(), [0x64, 0xff9b, ..])
+        }
     };
     !(is_local || address.is_loopback() || address.is_unspecified())
 }
@@ -209,8 +233,7 @@ mod tests {
     #[test]
     fn only_a_public_address_can_be_an_impostors() {
         let is_public = |text: &str| super::is_public(text.parse().unwrap());
-        let local =
-            "127.0.0.1 10.1.1.1 172.16.0.1 192.168.0.1 169.254.0.1 100.127.0.1 ::1 fd00::1 fe80::1";
+        let local = "127.0.0.1 10.1.1.1 172.16.0.1 192.168.0.1 169.254.0.1 100.127.0.1 ::1 fd00::1 fe80::1 64:ff9b::1";
         assert!(!local.split(' ').any(is_public));
         assert!("192.0.2.1 100.128.0.1 100.63.0.1 2001:db8::1".split(' ').all(is_public));
     }

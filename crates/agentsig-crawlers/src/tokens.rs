@@ -6,11 +6,33 @@ const MAX_TOKEN_BYTES: usize = 64;
 
 #[derive(Debug)]
 pub(crate) struct Tokens {
-    /// Each token in lower case, and the place of its entry.
-    all: Vec<(String, usize)>,
+    /// Each token as a whole word, which is at an even place, and then as the start of one.
+    all: Vec<Token>,
     places: HashMap<Vec<u8>, usize>,
     /// A bit for the first three letters of each token, which rules out nearly every other word.
     starts: Box<[u64; 512]>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Token {
+    /// In lower case.
+    pub(crate) text: String,
+    /// The place of its entry.
+    pub(crate) entry: usize,
+    /// If not, a hyphen follows it. That may be a sibling, as `Googlebot-Recipes` would be, or something
+    /// else, as `claude-agent-sdk` is.
+    pub(crate) is_whole: bool,
+}
+
+impl Token {
+    /// The word of `text` that starts with this token and a hyphen, in lower case.
+    pub(crate) fn longer_word(&self, text: &[u8]) -> Option<String> {
+        let text = (!self.is_whole).then(|| text.to_ascii_lowercase())?;
+        let mut words = text.split(|&byte| !is_in_word(byte));
+        let word =
+            words.find(|it| matches!(it.strip_prefix(self.text.as_bytes()), Some([b'-', ..])))?;
+        String::from_utf8(word.to_vec()).ok()
+    }
 }
 
 impl Default for Tokens {
@@ -26,18 +48,22 @@ impl Tokens {
         let is_word = token.len() <= MAX_TOKEN_BYTES && token.bytes().all(is_in_word);
         let (word, bit) = start_of(token.as_bytes()).filter(|_| is_word).ok_or(None)?;
         if let Some(&place) = self.places.get(token.as_bytes()) {
-            let owner = self.all[place].1;
+            let owner = self.all[place].entry;
             return if owner == entry { Ok(()) } else { Err(Some(owner)) };
         }
         self.starts[word] |= bit;
         self.places.insert(token.clone().into(), self.all.len());
-        self.all.push((token, entry));
+        self.all.extend([true, false].map(|is_whole| Token {
+            text: token.clone(),
+            entry,
+            is_whole,
+        }));
         Ok(())
     }
 
-    /// The token at a place that [`find`](Self::find) gave, and the place of its entry.
-    pub(crate) fn get(&self, place: usize) -> (&str, usize) {
-        (&self.all[place].0, self.all[place].1)
+    /// The token at a place that [`find`](Self::find) gave.
+    pub(crate) fn get(&self, place: usize) -> &Token {
+        &self.all[place]
     }
 
     /// The longest token that stands in `text` as a word.
@@ -59,16 +85,19 @@ impl Tokens {
 
     /// The first, if they are as long.
     pub(crate) fn longer(&self, first: Option<usize>, second: Option<usize>) -> Option<usize> {
-        second.into_iter().chain(first).max_by_key(|&place| self.all[place].0.len())
+        second
+            .into_iter()
+            .chain(first)
+            .max_by_key(|&place| (self.all[place].text.len(), self.all[place].is_whole))
     }
 
-    /// A token may end at a hyphen, as `Googlebot` does in `Googlebot-Recipes`.
     fn at_start_of(&self, word: &[u8]) -> Option<usize> {
         let (mut lower, length) = ([0; MAX_TOKEN_BYTES], word.len().min(MAX_TOKEN_BYTES));
         lower[..length].copy_from_slice(&word[..length]);
         lower[..length].make_ascii_lowercase();
         let ends = (3..=length).rev().filter(|&end| word.get(end).is_none_or(|&it| it == b'-'));
-        ends.into_iter().find_map(|end| self.places.get(&lower[..end]).copied())
+        ends.into_iter()
+            .find_map(|end| Some(self.places.get(&lower[..end])? + usize::from(end < word.len())))
     }
 }
 
@@ -123,7 +152,11 @@ mod tests {
             ("", None),
         ];
         for (text, expected) in cases {
-            assert_eq!(tokens.find(text.as_bytes()).map(|it| tokens.get(it).0), expected, "{text}");
+            assert_eq!(
+                tokens.find(text.as_bytes()).map(|it| &*tokens.get(it).text),
+                expected,
+                "{text}"
+            );
         }
     }
 }

@@ -101,16 +101,21 @@ impl<'r, R: Iterator<Item = (Option<&'r Demands>, Mode)> + Clone> Terms<'r, R> {
             is_denied.then(|| (not_allowed(format!("{} is denied", it.id())), rule))
         };
         // The rules have judged a signature already, by any id that it is allowed as.
+        let picky =
+            |it: &Sighting| self.rules().find(|rule| rule.refuses_unlisted && !it.is_signed);
         let unlisted = |it: &Sighting| {
-            let allowed = verdict.verifier().allowed();
-            let is_unlisted = |rule: &&Demands| {
-                rule.refuses_unlisted
-                    && !(rule.allows(it.id()) && allowed.is_none_or(|ids| ids.contains(it.id())))
+            let (rule, id) = (picky(it)?, it.id());
+            let why = match self.is_welcome(id, verdict.verifier().allowed()) {
+                true if it.answer == CrawlerAnswer::Verified || it.is_unanswered => return None,
+                true => format!("{id} is only claimed: {}", it.detail),
+                false => format!("{id} is not allowed"),
             };
-            let rule = self.rules().find(is_unlisted).filter(|_| !it.is_signed)?;
-            let why =
-                format!("the rule {:?} refuses unlisted agents, such as {}", rule.name(), it.id());
+            let why = format!("the rule {:?} refuses unlisted agents, and {why}", rule.name());
             Some((not_allowed(why), Some(rule)))
+        };
+        let unproven = |it: &Sighting| {
+            let rule = picky(it).filter(|_| it.is_unanswered)?;
+            Some((Failure::new(Reason::LookupUnavailable, &*it.detail), Some(rule)))
         };
         let disallowed = |it: &Sighting| {
             it.breach.as_ref().filter(|breach| breach.is_enforced)?;
@@ -121,6 +126,7 @@ impl<'r, R: Iterator<Item = (Option<&'r Demands>, Mode)> + Clone> Terms<'r, R> {
             .or_else(|| all().find_map(denied))
             .or_else(|| all().find_map(unlisted))
             .or_else(|| all().find_map(disallowed))
+            .or_else(|| all().find_map(unproven))
     }
 }
 

@@ -1,5 +1,6 @@
 //! From a request to its decision: identify, judge, and then pass or refuse.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::future::pending;
 use std::net::{IpAddr, SocketAddr};
@@ -239,15 +240,26 @@ impl Engine {
         if !is_wanted {
             return;
         }
-        let found = match head.extensions.get::<Peer>() {
-            Some(peer) => Some(peer.client_and_doubt(&head.headers)),
-            None => self.peer_of(head).map(|address| {
-                let trusted = self.trusted_proxies.clone().unwrap_or_default();
-                Peer { address, trusted, is_asking: false }.client_and_doubt(&head.headers)
-            }),
-        };
-        let is_sure = matches!(found, Some((_, None)));
-        verdict.set_address(found.map(|(address, _)| address), is_sure);
+        let is_told = self.trusted_proxies.is_some() || self.peer.is_some();
+        let outer = head.extensions.get::<Verdict>().filter(|it| it.facts().address().is_some());
+        if let Some(outer) = outer.filter(|_| !is_told) {
+            return verdict.take_address(outer);
+        }
+        let peer = head.extensions.get::<Peer>().map(Cow::Borrowed).or_else(|| {
+            let (address, trusted) = (self.peer_of(head)?, self.trusted_proxies.clone());
+            Some(Cow::Owned(Peer {
+                address,
+                trusted: trusted.unwrap_or_default(),
+                is_asking: false,
+            }))
+        });
+        let found = peer.as_ref().map(|peer| peer.client_and_doubt(&head.headers));
+        let (address, is_sure) =
+            (found.map(|(address, _)| address), matches!(found, Some((_, None))));
+        let is_proxys = peer.is_some_and(|it| {
+            address == Some(it.address.to_canonical()) && it.trusted.contains(it.address)
+        });
+        verdict.set_address(address, is_sure, is_proxys);
         if goes_by_it && !is_sure && !self.has_warned_of_doubt.swap(true, Relaxed) {
             match found {
                 Some((address, Some(header))) => tracing::warn!(

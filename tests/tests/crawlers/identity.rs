@@ -56,6 +56,9 @@ async fn nobody_is_an_impostor_where_a_miss_proves_nothing() {
     let site = world.open_site();
     assert_eq!(send(&site, get("/", "Bytespider", OTHER)).await, CLAIMED);
     assert_eq!(googlebot(&site, "127.0.0.1").await, CLAIMED);
+    assert_eq!(send(&site, get("/", "googlebot-sdk/1.0", OTHER)).await, CLAIMED);
+    let behind_a_proxy = site.clone().trusted_proxies([OTHER]).unwrap();
+    assert_eq!(googlebot(&behind_a_proxy, OTHER).await, CLAIMED);
     let mut unknown = get("/", "Googlebot", OTHER);
     unknown.extensions_mut().clear();
     assert_eq!(send(&site, unknown).await, CLAIMED);
@@ -139,6 +142,11 @@ async fn a_signature_and_a_name_are_judged_apart() {
         "403 verified impostor (impostor)"
     );
 
+    let entry = world.googlebot().agents([ID]);
+    let without_the_scheme = open_site(Crawlers::new(world.resolver.clone()).custom(entry));
+    assert_eq!(send(&without_the_scheme, signed("/", "Googlebot").await).await, CLAIMED);
+    assert_eq!(googlebot(&without_the_scheme, OTHER).await, IMPOSTOR);
+
     let closed = with(|policy| policy.deny(["purpose:training"]));
     assert_eq!(send(&closed, signed("/", "Mozilla/5.0").await).await, "403 verified (not_allowed)");
     assert_eq!(send(&closed, signed("/robots.txt", "SignerBot").await).await, "200 verified");
@@ -146,4 +154,16 @@ async fn a_signature_and_a_name_are_judged_apart() {
     let rated = with(|policy| policy.rate(Rate::new(1, HOUR).agents(["operator:example"])));
     assert_eq!(send(&rated, get("/", "SignerBot", LISTED)).await, "200 verified signer");
     assert_eq!(send(&rated, signed("/", "Mozilla/5.0").await).await, "429 verified (rate_limited)");
+}
+
+#[tokio::test]
+async fn a_layer_inside_another_takes_the_address_that_the_outer_one_found() {
+    let world = World::new().await;
+    let inner =
+        site(verifier(world.crawlers()).allow(["crawler:googlebot"]), Mode::Require, |it| it);
+    let outer = world.open_site().trusted_proxies([OTHER]).unwrap();
+    let app = Router::new().fallback(async |_: Crawler| ()).layer(inner).layer(outer);
+    let mut request = get("/", "Googlebot", OTHER);
+    request.headers_mut().insert("x-forwarded-for", LISTED.parse().unwrap());
+    assert_eq!(app.oneshot(request).await.unwrap().status(), 200);
 }

@@ -8,7 +8,8 @@ use tokio::sync::watch;
 use super::*;
 
 const ROBOTS: &str = "User-agent: *\nDisallow: /all\nUser-agent: Googlebot\nDisallow: /g\n\
-    User-agent: Googlebot-Image\nDisallow: /i\nUser-agent: meta-externalfetcher\nDisallow: /m";
+    User-agent: Googlebot-Image\nDisallow: /i\nUser-agent: meta-externalfetcher\nDisallow: /m\n\
+    User-agent: Bytespider-News\nDisallow: /i";
 const REFUSED: &str = "403 claimed (disallowed_by_robots)";
 
 #[tokio::test]
@@ -19,6 +20,7 @@ async fn each_crawler_is_bound_by_its_own_group_and_nobody_else_by_any() {
         ("Googlebot-Image/1.0", "/i"),
         ("Applebot", "/g"),
         ("Bytespider", "/all"),
+        ("Bytespider-News/1.0", "/i"),
         ("meta-externalfetcher", "/m"),
         ("ChatGPT-User", ""),
         ("facebookexternalhit", ""),

@@ -65,6 +65,9 @@ async fn a_rule_can_admit_people_and_these_crawlers_but_no_other_bots() {
     let site = world.site(Mode::Optional, |policy| policy.rule(rule));
     assert_eq!(send(&site, get("/", "Mozilla/5.0", OTHER)).await, "200");
     assert_eq!(googlebot(&site, LISTED).await, VERIFIED);
+    assert_eq!(googlebot(&site, "127.0.0.1").await, "403 claimed (not_allowed)");
+    world.dns.set_fault(agentsig_tests::DnsFault::ServFail);
+    assert_eq!(googlebot(&site, OTHER).await, "503 claimed (lookup_unavailable)");
     assert_eq!(send(&site, get("/", "Bytespider", OTHER)).await, "403 claimed (not_allowed)");
 }
 
@@ -90,6 +93,15 @@ async fn a_false_name_neither_spends_a_crawlers_allowance_nor_earns_a_better_one
     assert_eq!(admitted("/", "Googlebot", &[LISTED, "192.0.2.2"]).await, 4);
     assert_eq!(admitted("/robots.txt", "Googlebot", &[LISTED]).await, 6);
     assert_eq!(admitted("/", "Bytespider", &["203.0.113.1", "203.0.113.2"]).await, 2);
+}
+
+#[tokio::test]
+async fn a_verified_crawler_that_allow_leaves_out_is_counted_by_its_address() {
+    let world = World::new().await;
+    let verifier = verifier(world.crawlers()).allow(["crawler:bingbot"]);
+    let site = site(verifier, Mode::Optional, |it| it.rate(Rate::new(1, HOUR).by_address()));
+    assert_eq!(googlebot(&site, LISTED).await, "200 verified");
+    assert_eq!(googlebot(&site, LISTED).await, "429 verified (rate_limited)");
 }
 
 #[tokio::test]

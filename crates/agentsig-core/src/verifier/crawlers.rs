@@ -45,6 +45,13 @@ pub struct Clues<'a> {
     pub signers: &'a HashMap<String, usize>,
 }
 
+impl Clues<'_> {
+    /// Whether the address is a trusted proxy's own, since it has reported no client.
+    pub fn is_proxys_address(&self) -> bool {
+        self.verdict.facts.is_proxys_address
+    }
+}
+
 /// A finder, as one verifier's schemes see it.
 pub(super) struct KnownCrawlers {
     pub(super) finder: Box<dyn Finder>,

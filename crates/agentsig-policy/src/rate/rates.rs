@@ -46,6 +46,8 @@ struct Entry {
     /// What the rate is known by across reloads and nodes: its kind and its route, and neither its
     /// numbers nor its agents, so that editing those refills nothing.
     identity: [u8; 32],
+    /// Its place among the rates of its kind and route that list crawlers.
+    among_crawlers: usize,
 }
 
 /// What became of a request's counts.
@@ -103,11 +105,22 @@ impl Rates {
         if (quota.shared && quota.agents.is_some()) || quota.continues || quota.is_trial {
             group = *self.groups.entry(described.clone()).and_modify(|it| *it += 1).or_insert(1);
         }
+        let mut among_crawlers = 0;
+        if quota.agents.as_ref().is_some_and(AgentIds::has_crawlers) {
+            let key = [&described[..], b"\ncrawlers"].concat();
+            among_crawlers =
+                *self.groups.entry(key).and_modify(|it| *it += 1).or_insert(1) as usize;
+        }
         let identity = Sha256::new_with_prefix(group.to_be_bytes()).chain_update(described);
         self.counts_addresses |= quota.by_address;
         self.routes.push(route, quota.agents.as_ref());
         let name = format!("rate {}", self.entries.len() + 1);
-        self.entries.push(Entry { quota, name, identity: identity.finalize().into() });
+        self.entries.push(Entry {
+            quota,
+            name,
+            identity: identity.finalize().into(),
+            among_crawlers,
+        });
     }
 
     /// Whether the rates so far take every request that this one would count.
@@ -116,7 +129,10 @@ impl Rates {
             let earlier = &self.entries[index].quota;
             let includes =
                 |ids: &AgentIds| quota.agents.as_ref().is_some_and(|it| ids.includes(it));
-            earlier.by_address == quota.by_address && earlier.agents.as_ref().is_none_or(includes)
+            // A rate for every agent counts no crawler.
+            let is_for_agents = !quota.agents.as_ref().is_some_and(AgentIds::has_crawlers);
+            earlier.by_address == quota.by_address
+                && earlier.agents.as_ref().map_or(is_for_agents, includes)
         };
         let agent = quota.agents.as_ref().and_then(|ids| ids.exact().next());
         self.routes.hide(route, agent, has_its_callers)
@@ -158,7 +174,7 @@ impl Rates {
         // Trials are counted on this node alone, or they could delay a request or crowd out a nonce.
         let mut stores = [self.store.as_ref(), None];
         for Charge { rate, payer } in charges {
-            let Entry { quota, name, identity } = &self.entries[rate];
+            let Entry { quota, name, identity, among_crawlers } = &self.entries[rate];
             let (who, standing, by_address) = match payer {
                 Payer::Proven { id, standing, .. } => (id, standing, false),
                 Payer::Claim | Payer::Address => (&*address, Standing::Stranger, true),
@@ -175,7 +191,7 @@ impl Rates {
                 |it: &&(usize, &str)| it.1 == caller && self.entries[it.0].identity == *identity;
             let nth = match payer {
                 // One address may claim other crawlers, which other rates of this route list.
-                Payer::Claim => !rate,
+                Payer::Claim => !among_crawlers,
                 _ => taken.iter().filter(is_twin).count(),
             };
             let identity = match nth as u64 {
@@ -300,7 +316,7 @@ impl Rates {
             }));
         }
         for crawler in sightings(verdict).filter(|it| !it.is_signed) {
-            has_proof |= crawler.answer == CrawlerAnswer::Verified;
+            has_proof |= verdict.crawler().is_some_and(|it| it.name() == crawler.crawler.name());
             if passes && !is_robots_txt(request) {
                 self.charge_crawler(crawler, &target, verdict, &mut charges);
             }
