@@ -73,7 +73,7 @@ pub(crate) fn conflict<'c>(one: &'c Claim, other: &'c Claim) -> Option<&'c str> 
 }
 
 /// Whether `claim` covers all of the header, or no server could find it in `headers`. Beside a covered
-/// one, [`align`] removes the look-alikes.
+/// one, aligning the headers removes the look-alikes.
 pub fn is_covered_or_absent(name: &HeaderName, claim: &Claim, headers: &HeaderMap) -> bool {
     // With `key`, only one member is covered, and with `tr` a trailer.
     let is_whole = |component: &str| {
