@@ -7,8 +7,8 @@ use std::process::ExitCode;
 
 use agentsig::Signer;
 use agentsig::sign::{AnySigner, OutgoingRequest, SignErrorKind, WhenAsked};
-use agentsig_gateway::signing::{Host, SigningOptions, SigningProxy};
-use agentsig_gateway::{log, shutdown};
+use agentsig_gateway::shutdown;
+use agentsig_gateway::signing::{Host, SigningOptions, SigningProxy, start_log};
 use anyhow::Result;
 use http::Request;
 
@@ -55,7 +55,7 @@ pub(crate) struct Run {
 impl Run {
     pub(crate) async fn run(self) -> Result<ExitCode> {
         // A warning must not wait for a stderr that nobody reads.
-        let _log = log::start(false);
+        let _log = start_log();
         let mut signer = self.signer.signer(&[("--only-when-asked", self.only_when_asked)])?;
         try_key(&signer).await?;
         if self.only_when_asked {

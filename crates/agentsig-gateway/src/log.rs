@@ -72,16 +72,36 @@ fn count_dropped() {
 
 /// From now on nothing waits for stderr, and the library's warnings and any panic go there too.
 pub fn start(is_json: bool) -> FlushOnDrop {
+    start_overhearing(is_json, None)
+}
+
+/// Hands the debug events of a target to a function, and logs none of them.
+pub(crate) struct Overhear(pub(crate) &'static str, pub(crate) fn(&Event<'_>));
+
+impl<S: Subscriber> Layer<S> for Overhear {
+    fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
+        let metadata = event.metadata();
+        let is_ours =
+            metadata.target().starts_with(self.0) && *metadata.level() > LevelFilter::WARN;
+        if is_ours {
+            self.1(event);
+        }
+        !is_ours
+    }
+}
+
+pub(crate) fn start_overhearing(is_json: bool, overhear: Option<Overhear>) -> FlushOnDrop {
     STDERR.get_or_init(|| {
         // hickory warns of whatever a stranger's zone does wrong, and quotes whole responses. The
         // verdict's detail has the cause.
         let wanted =
             Targets::new().with_default(LevelFilter::WARN).with_target("hickory", LevelFilter::OFF);
+        let wanted = wanted.with_targets(overhear.iter().map(|it| (it.0, LevelFilter::DEBUG)));
         let lines = tracing_subscriber::fmt::layer().with_writer(|| Queued).with_ansi(false);
         let lines = lines.log_internal_errors(false);
         let lines = if is_json { lines.json().boxed() } else { lines.boxed() };
         let logger = tracing_subscriber::registry().with(lines).with(Repeats::default());
-        let _ = logger.with(wanted).try_init();
+        let _ = logger.with(overhear).with(wanted).try_init();
         // A panic ends only its task, so it must not go unnoticed.
         std::panic::set_hook(Box::new(|panic| {
             metrics::counter!("agentsig_panics_total").increment(1);

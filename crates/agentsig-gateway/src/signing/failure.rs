@@ -8,10 +8,7 @@ use agentsig::text::printable;
 use agentsig_config::internal::describe;
 use anyhow::anyhow;
 use http::{HeaderValue, Response, StatusCode};
-use tracing::{Event, Level, Subscriber};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::layer::{Context, Layer};
-use tracing_subscriber::prelude::*;
+use tracing::Event;
 
 use crate::reply::{self, Body};
 use crate::{log, tls};
@@ -70,19 +67,14 @@ fn warn_unparsed(cause: impl Display) {
     ));
 }
 
-/// Does the same for HTTP/2, where such a stream is reset and only h2's own log tells of it.
-pub(super) fn report_unparsed_streams() {
-    struct Reporter;
-
-    impl<S: Subscriber> Layer<S> for Reporter {
-        fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-            // It quotes the target, so it is not shown.
-            if format!("{event:?}").contains("malformed path") {
-                warn_unparsed("invalid URI");
-            }
+/// Starts the log, which does the same for HTTP/2. There such a stream is reset, and only h2's own log
+/// tells of it.
+pub fn start_log() -> log::FlushOnDrop {
+    let report = |event: &Event<'_>| {
+        // It quotes the target, so it is not shown.
+        if format!("{event:?}").contains("malformed path") {
+            warn_unparsed("invalid URI");
         }
-    }
-
-    let wanted = Targets::new().with_target("h2::server", Level::DEBUG);
-    let _ = tracing_subscriber::registry().with(Reporter).with(wanted).try_init();
+    };
+    log::start_overhearing(false, Some(log::Overhear("h2::server", report)))
 }

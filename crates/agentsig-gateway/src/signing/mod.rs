@@ -28,6 +28,7 @@ use anyhow::{Context, Result, ensure};
 
 use self::authority::Authority;
 pub use self::environment::Access;
+pub use self::failure::start_log;
 pub use self::hosts::Host;
 use self::password::Password;
 use self::pool::Pool;
@@ -91,7 +92,6 @@ impl SigningProxy {
         let limits = Limits { max_connections, idle_timeout: IDLE_TIMEOUT, ..Limits::default() };
         let listener = Listener::bind(address, None, limits).await?;
         let listener = listener.on_unparsed(|_, error| failure::unparsed(error));
-        failure::report_unparsed_streams();
         let access = Access::new(listener.address()?, password.clone(), &authority, &extra)?;
         let mut running = Shutdown::default();
         let stopping = running.stopping();
